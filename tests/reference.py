@@ -68,13 +68,14 @@ def truncate(theta, d0):
 
 
 def saew(learner, a, b, dim, d0, alpha, U, B, delta):
-    """Algorithm 2, loop for loop. It yields (theta hat, theta tilde, theta bar, the smallest epsilon, i)."""
+    """Algorithm 2, with the proof's argmin over s >= 1. It yields (theta hat, tilde, bar, the smallest epsilon, i)."""
     epsilons, averages = [U], [np.zeros(dim)]
     for i in itertools.count():
         subroutine = ball(learner, truncate(averages[-1], d0), U * 2 ** (-i / 2))
         theta, played, squares = next(subroutine), [], 0
         while epsilons[-1] > U * 2 ** (-(i + 1) / 2):
-            grad = yield theta, averages[np.argmin(epsilons)], averages[-1], min(epsilons), i
+            best = 1 + np.argmin(epsilons[1:]) if len(epsilons) > 1 else 0
+            grad = yield theta, averages[best], averages[-1], epsilons[best], i
             played.append(theta)
             squares += np.abs(grad).max() ** 2
             logs = np.log(1 + np.log(len(played) / 2) / 2) - np.log(delta / (i + 2) ** 2)

@@ -64,15 +64,15 @@ def test_the_grid_is_the_papers(dim, j, Y):
     assert len(grid) == doubling.grid_size(dim, j, Y)
 
 
-def test_dropped_points_would_have_stayed_zero():
+def test_points_that_share_a_run_have_one_estimate(x64):
     points = doubling.full_grid(2, 3, 1.0)
-    dropped = doubling.stays_zero(points, 2, 7, ball.BOA)
+    shared = doubling.representatives(points, 2, 7, ball.BOA)
     params = saew.Params(2, *points.T, np.full(len(points), 0.05))
-    state = grids.sweep(saew.init, saew.step, params, X[:7] / 1000, y[:7], loss=losses.square).state
-    moved = np.asarray(state.estimate).any(1)
-    assert dropped.any()
-    assert moved.any()
-    assert not (moved & dropped).any()
+    for rows in (X[:7], X[:7] / 1000):
+        state = grids.sweep(saew.init, saew.step, params, rows, y[:7], loss=losses.square).state
+        np.testing.assert_array_equal(state.estimate[shared], state.estimate)
+    assert state.session[1:].any()
+    assert len(set(shared)) < len(points) / 2
 
 
 def test_chunks_change_nothing(monkeypatch):

@@ -91,6 +91,20 @@ def test_theorems_with_true_constants(subroutine):
         assert np.mean(np.any(failed, axis=1)) <= DELTA
 
 
+@pytest.mark.parametrize(("noise", "optimum"), [(3.0, [1.0, 0.0]), (5.0, [0.0, -0.9])])
+def test_the_slow_rate_and_the_radius_hold_before_any_session_ends(noise, optimum):
+    rows, optimum = 1_000_000, np.array(optimum)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (rows, 3))
+    params = saew.Params(2, 1, 1.0, 1.0, bounds.gradient_bound(1.0, 1 + noise, 1.0), DELTA, ball.BOA)
+    X, y = signs[:, :2], signs[:, :2] @ optimum + noise * signs[:, 2]
+    run = saew_jax.scan(saew, saew.init(params), X, y, record=lambda state: state, every=1000)
+    T, states = np.arange(1000, rows + 1, 1000), run.trace
+    assert run.state.session == 0
+    assert bounds.risk(params, rows) < optimum @ optimum  # so an estimate that stayed at zero would fail
+    assert (np.sum((np.asarray(states.estimate) - optimum) ** 2, 1) <= bounds.risk(params, T)).all()
+    assert (np.abs(np.asarray(states.sparse_estimate) - optimum).sum(1) <= states.radius).all()
+
+
 def test_a_false_alpha_loses_the_optimum():
     assert draws(ball.EG, 1e5)[-1].any(1).mean() > 0.5
 

@@ -78,8 +78,8 @@ def l2_error(state: saew.State) -> Array:
     True
     """
     # Before the first step epsilon is U, an l1 bound that says nothing more in l2.
-    started = (state.session > 0) | (state.current.steps > 0)
-    return state.epsilon / jnp.where(started, jnp.sqrt(8 * jnp.asarray(state.params.d0, state.epsilon.dtype)), 1)
+    to_l2 = jnp.sqrt(8 * jnp.asarray(state.params.d0, state.epsilon.dtype))
+    return state.epsilon / jnp.where(saew.has_started(state), to_l2, 1)
 
 
 def _numbers(params: saew.Params, T: ArrayLike) -> list[Array]:

@@ -39,10 +39,10 @@ class Params:
 class State:
     """Where SAEW stands. Its size is proportional to `dim`, however many steps were taken.
 
-    `iterate` is theta hat, where the next gradient is due. `average` is theta bar. `estimate` is theta
-    tilde, and `sparse_estimate` its `d0` largest coordinates; both stay zero until some epsilon falls below
-    `U`. `epsilon` is the latest confidence radius and `radius` the smallest so far. `session` is i, and
-    `center` the centre of its ball. `skipped` counts non-finite gradients.
+    `iterate` is theta hat, where the next gradient is due. `average` is theta bar. `epsilon` is the latest
+    confidence radius, and `radius` the smallest that a step has given (`U` before the first). `estimate` is theta
+    tilde, the average at that step. `sparse_estimate`, its `d0` largest coordinates, is within `radius` of the
+    optimum in l1 norm. `session` is i, and `center` the centre of its ball. `skipped` counts non-finite gradients.
 
     >>> state = init(Params(dim=3, d0=1, alpha=1.0, U=2.0, B=1.0))
     >>> float(state.radius), int(state.session), state.sparse_estimate.tolist()
@@ -142,14 +142,14 @@ def learn(state: State, grad: Array) -> State:
     confidence = jnp.log1p(jnp.log(n / 2) / 2) - jnp.log(params.delta) + 2 * jnp.log(i + 2)
     error = (a + jnp.sqrt(2 * confidence)) * norm.value + (b + 0.5 + confidence) * params.B
     epsilon = 2 * jnp.sqrt(2 * (error / params.alpha) * params.d0 * current.params.radius / n)
-    return replace(
-        state,
-        current=current,
-        norm=norm,
-        epsilon=epsilon,
-        radius=jnp.minimum(epsilon, state.radius),
-        estimate=jnp.where(epsilon < state.radius, current.estimate, state.estimate),
-    )
+    # Epsilon_0 = U does not compete, as in the proof: it says nothing of the risk at zero.
+    best = (epsilon < state.radius) | ~has_started(state)
+    radius, estimate = select(best, (epsilon, current.estimate), (state.radius, state.estimate))
+    return replace(state, current=current, norm=norm, epsilon=epsilon, radius=radius, estimate=estimate)
+
+
+def has_started(state: State) -> Array:
+    return (state.session > 0) | (state.current.steps > 0)
 
 
 def session_is_over(state: State) -> Array:

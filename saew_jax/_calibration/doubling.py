@@ -53,44 +53,49 @@ def full_grid(dim: int, j: int, Y: float) -> np.ndarray:
     return np.array([(0, 1.0, 1.0, 1.0), *points])
 
 
-def stays_zero(points: np.ndarray, dim: int, steps: int, subroutine: ball.Subroutine) -> np.ndarray:
-    """The points whose estimate is zero after `steps` steps, whatever the data.
+def representatives(points: np.ndarray, dim: int, steps: int, subroutine: ball.Subroutine) -> np.ndarray:
+    """For each point, the index of the first one whose estimate after `steps` steps is the same on any data.
 
-    Err >= b' B > (b + 1/2) B, so epsilon cannot fall below U while 8 d0 (b + 1/2) B >= alpha U steps.
+    Err >= b' B > (b + 1/2) B, so the first session cannot end while 16 d0 (b + 1/2) B >= alpha U steps. Until it
+    does, d0 and alpha only scale epsilon, and the estimate depends on U and B alone.
     """
     d0, alpha, U, B = points.T
-    return (d0 == 0) | (8 * d0 * (subroutine.constants(dim)[1] + 0.5) * B >= alpha * U * steps)
+    unaccelerated = 16 * d0 * (subroutine.constants(dim)[1] + 0.5) * B >= alpha * U * steps
+    keys = points.copy()
+    keys[unaccelerated, :2] = -1
+    _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return first[kind]
 
 
-def experts(points: np.ndarray, X: Array, y: Array, delta: float, subroutine: ball.Subroutine) -> Array:
-    """Theta tilde after the given rows, for the points where it is not zero. One row of zeros comes first."""
-    dim, live = X.shape[1], points[~stays_zero(points, X.shape[1], len(y), subroutine)]
+def estimates(points: np.ndarray, X: Array, y: Array, delta: float, subroutine: ball.Subroutine) -> Array:
+    """Theta tilde of each point after the given rows. It is zero before any, and wherever d0 = 0."""
+    dim = X.shape[1]
+    thetas = np.zeros((len(points), dim), X.dtype)
+    live = np.flatnonzero((points[:, 0] > 0) & (len(y) > 0))
     size = min(max(_CHUNK_FLOATS // dim, 1), 4096, 1 << max(len(live) - 1, 0).bit_length())
-    found = [np.zeros((1, dim), X.dtype)]
     for start in range(0, len(live), size):
         chunk = live[start : start + size]
-        d0, alpha, U, B = np.pad(chunk, [(0, size - len(chunk)), (0, 0)], mode="edge").T
+        d0, alpha, U, B = np.pad(points[chunk], [(0, size - len(chunk)), (0, 0)], mode="edge").T
         params = saew.Params(dim, d0, alpha, U, B, np.full(size, delta), subroutine)
         state = grids.sweep(saew.init, saew.step, params, X, y, loss=losses.square).state
-        thetas = np.asarray(state.estimate)[: len(chunk)]
-        found.append(thetas[thetas.any(1)])
-    return jnp.asarray(np.concatenate(found))
+        thetas[chunk] = np.asarray(state.estimate)[: len(chunk)]
+    return jnp.asarray(thetas)
 
 
-@functools.partial(jax.jit, static_argnames="points")
-def mix(thetas: Array, points: int, X: Array, y: Array, Y: float) -> tuple[Array, Array]:
-    """BOA over all the points, zero experts included: its predictions, and the mean weights of `thetas`."""
-    start, zeros = boa.init(boa.Params(points)), points + 1 - len(thetas)
+@jax.jit
+def mix(thetas: Array, owners: Array, X: Array, y: Array, Y: float) -> tuple[Array, Array]:
+    """BOA over experts of which the k-th is `thetas[owners[k]]`: its predictions, and the mean weights of `thetas`."""
+    start = boa.init(boa.Params(len(owners)))
 
     def row(carry: tuple[boa.State, Array], data: tuple[Array, Array]) -> tuple[Any, Array]:
         state, weights = carry
-        forecasts = jnp.pad(jnp.clip(matmul(thetas[1:], data[0]), -Y, Y), (zeros, 0))
+        forecasts = jnp.clip(matmul(thetas, data[0]), -Y, Y)[owners]
         prediction = jnp.sum(state.weights * forecasts)
         grad = 2 * (prediction - data[1]) * (forecasts - prediction)
         return (boa.step(state, grad), weights + state.weights), prediction
 
     (_, weights), predictions = lax.scan(row, (start, jnp.zeros_like(start.weights)), (X, y))
-    return predictions, jnp.append(weights[:zeros].sum(), weights[zeros:]) / weights.sum()
+    return predictions, jax.ops.segment_sum(weights, owners, len(thetas)) / weights.sum()
 
 
 def clipping_range(y: np.ndarray, j: int, Y: float | None) -> float:
@@ -110,8 +115,9 @@ def run(
         first, stop = 2**j - 1, 2 ** (j + 1) - 1
         bound = clipping_range(np.asarray(y), j, Y)
         points = grid(j, bound)
-        thetas = experts(points, X[:first], y[:first], delta / (2 * (j + 1) ** 2), subroutine)
-        made, weights = mix(thetas, len(points), X[first:stop], y[first:stop], bound)
+        distinct, owners = np.unique(representatives(points, X.shape[1], first, subroutine), return_inverse=True)
+        thetas = estimates(points[distinct], X[:first], y[:first], delta / (2 * (j + 1) ** 2), subroutine)
+        made, weights = mix(thetas, owners, X[first:stop], y[first:stop], bound)
         predictions.append(made)
         if stop <= len(y):
             predictors.append(Predictor(thetas, weights, bound))
