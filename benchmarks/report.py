@@ -4,10 +4,11 @@ import json
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 def table(title: str, header: list[str], rows: Iterable[list[Any]]) -> None:
@@ -20,8 +21,8 @@ def table(title: str, header: list[str], rows: Iterable[list[Any]]) -> None:
         )
 
 
-def error(coef: np.ndarray, theta: np.ndarray) -> float:
-    return float(np.log(np.sum((coef - theta) ** 2)))
+def error(coef: ArrayLike, theta: np.ndarray) -> float:
+    return float(np.log(np.sum((np.asarray(coef) - theta) ** 2)))
 
 
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:
@@ -30,7 +31,7 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def race(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, tuple[float, Any]]:
+def race(calls: Mapping[str, Callable[[], Any]], repeats: int) -> dict[str, tuple[float, Any]]:
     """The median time and the result of each call, warm, taking turns so that all meet the same noise."""
     rounds = [{name: timed(call) for name, call in calls.items()} for _ in range(repeats + 1)][1:]
     return {name: (float(np.median([r[name][0] for r in rounds])), rounds[-1][name][1]) for name in calls}

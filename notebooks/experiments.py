@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 import saew_jax
-from saew_jax import ball, bounds, losses, rda, saew
+from saew_jax import auto, ball, bounds, losses, rda, saew
 
 QUICK = os.environ.get("SAEW_QUICK") == "1"
 DRAWS = 2 if QUICK else 30
@@ -69,9 +69,10 @@ class Result(NamedTuple):
 
 
 def _method(name: str, problem: Problem, optimum: Array, **settings: Any) -> tuple[Any, Any]:
-    """The module and its parameters. As in the paper, BOA and SAEW are told the optimum's norm and sparsity."""
+    """The module and its parameters. BOA and SAEW are told the optimum's norm and sparsity, as in the paper."""
     dim, U, d0 = len(optimum), jnp.abs(optimum).sum(), problem.d0 + (problem.quantile is not None)
     module, params = {
+        "auto": (auto, auto.Params(dim)),
         "RDA": (rda, rda.Params(dim, gamma=1.0)),
         "BOA": (ball, ball.Params(dim, U)),
         "SAEW": (saew, saew.Params(dim, d0, alpha=1.0, U=U, B=1.0, delta=0.95)),
@@ -81,7 +82,7 @@ def _method(name: str, problem: Problem, optimum: Array, **settings: Any) -> tup
 
 def tune(name: str, problem: Problem, draws: int, by_risk: bool) -> dict[str, float]:
     """The point of the paper's grid with the lowest final error or cumulative risk, on the first `draws` draws."""
-    fields = {"RDA": ("gamma", "rho", "lam"), "BOA": (), "SAEW": ("alpha", "B")}[name]
+    fields = {"RDA": ("gamma", "rho", "lam"), "BOA": (), "SAEW": ("alpha", "B"), "auto": ()}[name]
     if not fields:
         return {}
 
@@ -91,7 +92,7 @@ def tune(name: str, problem: Problem, draws: int, by_risk: bool) -> dict[str, fl
         record = (lambda state: problem.excess_risk(state.iterate, optimum)) if by_risk else None
         grid = dict.fromkeys(fields, GRID)
         state, risks = saew_jax.sweep(*_method(name, problem, optimum), grid, X, y, loss=problem.loss, record=record)
-        return jnp.log(jnp.sum(risks if by_risk else (state.estimate - optimum) ** 2, axis=1))
+        return jnp.log(jnp.sum(risks if by_risk else (state.estimate - optimum[None]) ** 2, axis=1))
 
     total = sum(score(seed) for seed in range(min(draws, DRAWS)))
     best = np.unravel_index(np.nanargmin(total), [len(GRID)] * len(fields))
@@ -104,15 +105,18 @@ def _trace(name: str, problem: Problem, settings: dict[str, float], seed: Array)
     start = module.init(params)
 
     def record(state: Any) -> tuple[Array, Array]:
-        return jnp.sum((state.estimate - optimum) ** 2), problem.excess_risk(state.iterate, optimum)
+        played = state.estimate if name == "auto" else state.iterate  # auto predicts with its mixture
+        return jnp.sum((state.estimate - optimum) ** 2), problem.excess_risk(played, optimum)
 
     errors, risks = saew_jax.scan(module, start, X, y, loss=problem.loss, record=record).trace
     return errors, jnp.append(record(start)[1], risks[:-1])
 
 
-def compare(problem: Problem, tuning_draws: int = DRAWS, by_risk: bool = False) -> dict[str, Result]:
+def compare(
+    problem: Problem, tuning_draws: int = DRAWS, by_risk: bool = False, with_auto: bool = False
+) -> dict[str, Result]:
     results = {}
-    for name in ("RDA", "BOA", "SAEW"):
+    for name in ("RDA", "BOA", "SAEW", "auto")[: 3 + with_auto]:
         settings = tune(name, problem, tuning_draws, by_risk)
         run = jax.jit(functools.partial(_trace, name, problem, settings))
         errors, risks = np.array([run(seed) for seed in range(DRAWS)], float).swapaxes(0, 1)
@@ -160,11 +164,13 @@ def summary(results: dict[str, Result]) -> str:
 
 
 def acceleration(results: dict[str, Result]) -> str:
-    """When SAEW's estimate leaves zero, and when its mean error passes BOA's for good."""
+    """When SAEW's mean error parts from BOA's, and when it passes it for good."""
     ours, plain = (np.log(results[name].errors).mean(0) for name in ("SAEW", "BOA"))
-    leaves = np.median((results["SAEW"].errors != results["SAEW"].errors[:, :1]).argmax(1)) + 1
+    parts = np.argmax(np.abs(ours - plain) > 0.1) + 1
     passes = np.flatnonzero(ours >= plain).max(initial=0) + 1
-    return f"The estimate leaves zero at ln t = {np.log(leaves):.1f}, and passes BOA's at ln t = {np.log(passes):.1f}."
+    return (
+        f"SAEW's error is within 0.1 of BOA's until ln t = {np.log(parts):.1f}, and below it from {np.log(passes):.1f}."
+    )
 
 
 def calibration(problem: Problem, grid: Any) -> tuple[saew_jax.Calibrated, np.ndarray]:

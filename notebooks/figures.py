@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from saew_jax import plot
 
-COLORS = {"RDA": "tab:green", "BOA": "black", "SAEW": "tab:red"}
+COLORS = {"RDA": "tab:green", "BOA": "black", "SAEW": "tab:red", "auto": "tab:blue"}
 
 
 def _axes(title: str) -> Axes:

@@ -45,7 +45,11 @@ def train(model: Any, tx: Any, inputs: Array, targets: Array, read: Any, l1: flo
 
     def step(carry: Any, batch: Any) -> Any:
         weight, state = carry
-        updates, state = tx.update(jax.grad(loss)(weight, *batch), state, weight)
+
+        def grad_fn(weight: Array) -> Array:
+            return jax.grad(loss)(weight, *batch)
+
+        updates, state = optax.with_extra_args_support(tx).update(grad_fn(weight), state, weight, grad_fn=grad_fn)
         weight = optax.apply_updates(weight, updates)
         return (weight, state), read(weight, state)
 

@@ -20,7 +20,7 @@ _HOMES = {
     **dict.fromkeys(["aggregate", "scan", "sweep"], "._edges.drivers"),
     **dict.fromkeys(["Model", "fit", "load"], "._edges.model"),
 }
-_MODULES = ("ball", "boa", "bounds", "eg", "losses", "optim", "rda", "saew")
+_MODULES = ("auto", "ball", "boa", "bounds", "eg", "losses", "optim", "rda", "saew")
 
 
 def __getattr__(name: str) -> Any:

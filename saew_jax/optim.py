@@ -5,6 +5,8 @@ Each one treats the parameters as a single vector, and learns their displacement
 """
 
 import dataclasses
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -13,17 +15,41 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from . import _flax  # noqa: F401
+from ._algorithms import auto as _auto
 from ._algorithms import ball as _ball
 from ._algorithms import rda as _rda
 from ._algorithms import saew as _saew
-from ._algorithms.contract import Algorithm
+from ._algorithms.contract import leaf_fields, varying_like
+from ._flattening import displaced, flattened, is_absent, over
 
-__all__ = ["ball", "eval_params", "rda", "saew"]
+__all__ = ["auto", "ball", "eval_params", "rda", "saew"]
+
+_GradFn = Callable[[optax.Params], optax.Updates]
 
 
 class _State(NamedTuple):
     origin: optax.Params  # the initial parameters
-    inner: Any
+    inner: Any  # the algorithm's state, with None in its static fields
+
+
+def auto(scale: ArrayLike = 1.0, grid: Any = None) -> optax.GradientTransformationExtraArgs:
+    """SAEW with nothing to tune. The arguments are those of `auto.Params`.
+
+    The parameters follow BOA's mixture. Each instance of the grid needs a gradient at its own iterate, so `update`
+    takes `grad_fn`, a function from parameters to the gradient of the loss that gave `grads`. It is called once,
+    under `jax.vmap`. Put any clipping inside it, so that all gradients get the same.
+
+    >>> grad_fn = jax.grad(lambda params: jnp.sum((params["w"] - jnp.array([3.0, 0.0])) ** 2))
+    >>> tx, params = auto(), {"w": jnp.zeros(2)}
+    >>> state, update = tx.init(params), jax.jit(tx.update, static_argnames="grad_fn")
+    >>> for _ in range(300):
+    ...     updates, state = update(grad_fn(params), state, params, grad_fn=grad_fn)
+    ...     params = optax.apply_updates(params, updates)
+    >>> [round(x, 1) for x in eval_params(state)["w"].tolist()]
+    [3.0, 0.0]
+    """
+    return _adapt(_auto, scale=scale, grid=grid)
 
 
 def saew(
@@ -42,7 +68,7 @@ def saew(
     >>> bool(optax.apply_updates(params, updates)["w"][0] > 0)
     True
     """
-    return _adapt(_saew, _saew.Params, d0=d0, alpha=alpha, U=U, B=B, delta=delta, subroutine=subroutine)
+    return _adapt(_saew, d0=d0, alpha=alpha, U=U, B=B, delta=delta, subroutine=subroutine)
 
 
 def ball(radius: ArrayLike, subroutine: _ball.Subroutine = _ball.BOA) -> optax.GradientTransformation:
@@ -51,7 +77,7 @@ def ball(radius: ArrayLike, subroutine: _ball.Subroutine = _ball.BOA) -> optax.G
     >>> eval_params(ball(radius=1.0).init(jnp.ones(2))).tolist()
     [1.0, 1.0]
     """
-    return _adapt(_ball, _ball.Params, radius=radius, subroutine=subroutine)
+    return _adapt(_ball, radius=radius, subroutine=subroutine)
 
 
 def rda(gamma: ArrayLike, rho: ArrayLike = 0.0, lam: ArrayLike = 0.0) -> optax.GradientTransformation:
@@ -61,14 +87,14 @@ def rda(gamma: ArrayLike, rho: ArrayLike = 0.0, lam: ArrayLike = 0.0) -> optax.G
     >>> tx.update(jnp.array([-2.0, -0.25]), tx.init(jnp.zeros(2)), jnp.zeros(2))[0].tolist()
     [1.5, 0.0]
     """
-    return _adapt(_rda, _rda.Params, gamma=gamma, rho=rho, lam=lam)
+    return _adapt(_rda, gamma=gamma, rho=rho, lam=lam)
 
 
 def eval_params(opt_state: optax.OptState, params: optax.Params | None = None, *, sparse: bool = False) -> Any:
     """The parameters to evaluate with: the algorithm's `estimate`, found anywhere inside `opt_state`.
 
-    `sparse=True` gives SAEW's `sparse_estimate`, or RDA's iterate. Under `optax.masked` or
-    `optax.partition`, pass `params` to fill in the leaves that other optimisers own.
+    `sparse=True` gives its `sparse_estimate`, or RDA's iterate. Under `optax.masked` or
+    `optax.partition`, or with an Equinox model, pass `params` to fill in the other leaves.
 
     >>> tx = optax.chain(optax.clip(1.0), saew(d0=1, alpha=30.0, U=1.0, B=1.0))
     >>> eval_params(tx.init({"w": jnp.ones(2)}), sparse=True)["w"].tolist()
@@ -78,69 +104,97 @@ def eval_params(opt_state: optax.OptState, params: optax.Params | None = None, *
     if not found:
         raise ValueError("opt_state holds no state from saew_jax.optim. Pass the state of such a transformation.")
 
-    def masked(leaf: Any) -> bool:
-        return isinstance(leaf, optax.MaskedNode)
-
     def owner(*leaves: Any) -> Any:
-        owned = [leaf for leaf in leaves if not masked(leaf)]
+        owned = [leaf for leaf in leaves if not is_absent(leaf)]
         if len(owned) > 1:
             raise ValueError("opt_state holds several estimates of one parameter. Pass the part that you mean.")
         return owned[0] if owned else leaves[0]
 
-    estimates = [_placed(state.origin, _estimate(state.inner, sparse)) for state in found]
-    merged = jax.tree.map(owner, *estimates, is_leaf=masked)
-    if params is None:
-        return merged
-    return jax.tree.map(lambda ours, theirs: theirs if masked(ours) else ours, merged, params, is_leaf=masked)
+    estimates = [displaced(state.origin, _estimate(state.inner, sparse)) for state in found]
+    merged = jax.tree.map(owner, *estimates, is_leaf=is_absent)
+    return merged if params is None else _completed(merged, params)
 
 
 def _estimate(inner: Any, sparse: bool) -> Array:
     if not sparse:
         return inner.estimate
     if isinstance(inner, _ball.State):
-        raise ValueError("sparse=True needs optim.saew or optim.rda: optim.ball has no sparse estimate.")
+        raise ValueError("sparse=True needs optim.auto, optim.saew or optim.rda: optim.ball has no sparse estimate.")
     return inner.iterate if isinstance(inner, _rda.State) else inner.sparse_estimate
 
 
-def _placed(origin: Any, displacement: Array) -> Any:
-    """origin + displacement, as a pytree like `origin`. States stacked by vmap keep their leading axes."""
-    leaves, structure = jax.tree.flatten(origin)
-    placed, start = [], 0
-    for leaf in leaves:
-        size = leaf.size * displacement.shape[-1] // displacement.size
-        placed.append((leaf + displacement[..., start : start + size].reshape(leaf.shape)).astype(leaf.dtype))
-        start += size
-    return jax.tree.unflatten(structure, placed)
+def _completed(part: Any, params: Any) -> Any:
+    return over(part, lambda ours, _: ours, lambda _, theirs: theirs, params)
 
 
-def _adapt(algorithm: Algorithm, make_params: Any, **settings: Any) -> optax.GradientTransformation:
-    def start(leaves: list[Array]) -> Any:
-        dtype = jnp.result_type(jnp.float32, *leaves)
-        return algorithm.init(make_params(dim=sum(leaf.size for leaf in leaves), dtype=dtype, **settings))
+def _adapt(algorithm: ModuleType, **settings: Any) -> optax.GradientTransformationExtraArgs:
+    def start(origin: optax.Params) -> Any:
+        leaves = jax.tree.leaves(origin)
+        # optax also asks for the state of no parameters, in `tree_map_params` and for an unused label.
+        dim = max(sum(leaf.size for leaf in leaves), 1)
+        inner = algorithm.init(algorithm.Params(dim=dim, dtype=jnp.result_type(jnp.float32, *leaves), **settings))
+        return varying_like(inner, *leaves)
 
     def init(params: optax.Params) -> _State:
-        # A copy, so that parameters and state can both be donated to a jitted step.
-        origin = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), params)
-        for path, leaf in jax.tree.leaves_with_path(origin):
-            if not jnp.issubdtype(leaf.dtype, jnp.floating):
-                where = jax.tree_util.keystr(path)
-                raise ValueError(f"params{where} is {leaf.dtype}, not a real float. Leave it out with optax.masked.")
-        if not sum(leaf.size for leaf in jax.tree.leaves(origin)):
-            raise ValueError("params is empty: there is nothing to optimise.")
-        return _State(origin, start(jax.tree.leaves(origin)))
+        origin = _copied(params)
+        return _State(origin, _without_statics(start(origin)))
 
-    def update(updates: optax.Updates, state: Any, params: optax.Params | None = None) -> tuple[Any, _State]:
+    def update(
+        updates: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        *,
+        grad_fn: _GradFn | None = None,
+        **_: Any,
+    ) -> tuple[Any, _State]:
         if params is None:
             raise ValueError("params is missing. Call `tx.update(grads, opt_state, params)`.")
-        if jax.tree.map(jnp.shape, updates) != jax.tree.map(jnp.shape, state.origin):
-            raise ValueError("updates must have the structure and shapes of the params given to `init`.")
+        origin, fresh = state.origin, start(state.origin)
+        if not sum(leaf.size for leaf in jax.tree.leaves(origin)):
+            return updates, state
         # `optax.inject_hyperparams` makes a new transformation for each step, whose settings then apply.
-        inner = dataclasses.replace(state.inner, params=start(jax.tree.leaves(state.origin)).params)
-        dtype = inner.iterate.dtype
-        inner = algorithm.step(inner, jnp.concatenate([jnp.ravel(g).astype(dtype) for g in jax.tree.leaves(updates)]))
+        inner = jax.tree.unflatten(jax.tree.structure(fresh), jax.tree.leaves(state.inner))
+        inner = algorithm.with_params(inner, fresh.params)
+        grads = flattened("updates", updates, origin, inner.iterate.dtype)
+        if algorithm is _auto:
+            grads = jnp.vstack([_gradients_at(inner.iterate[:-1], origin, params, grad_fn), grads])
+        inner = algorithm.step(inner, grads)
         # Aiming at the iterate, not adding increments, keeps rounding errors from piling up.
-        aims = _placed(state.origin, inner.iterate)
-        moves = jax.tree.map(lambda aim, now, grad: (aim - now).astype(jnp.result_type(grad)), aims, params, updates)
-        return moves, _State(state.origin, inner)
+        aims = displaced(origin, inner.estimate if algorithm is _auto else inner.iterate)
+        moves = over(aims, _move, lambda _aim, _now, grad: grad, params, updates)
+        return moves, _State(origin, _without_statics(inner))
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _copied(params: optax.Params) -> optax.Params:
+    """A checked copy, so that parameters and state can both be donated to a jitted step."""
+    origin = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), params)
+    for path, leaf in jax.tree.leaves_with_path(origin):
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            where = jax.tree_util.keystr(path)
+            raise ValueError(f"params{where} is {leaf.dtype}, not a real float. Leave it out with optax.masked.")
+    return origin
+
+
+def _without_statics(node: Any) -> Any:
+    """Drop sizes, dtypes and functions. `optax.tree_map_params` needs one structure for any parameters."""
+    if not type(node).__module__.startswith("saew_jax.") or not dataclasses.is_dataclass(node):
+        return node
+    blank = dict.fromkeys(field.name for field in dataclasses.fields(node))
+    return type(node)(**blank | {name: _without_statics(getattr(node, name)) for name in leaf_fields(node)})  # type: ignore[misc]
+
+
+def _gradients_at(iterates: Array, origin: optax.Params, params: optax.Params, grad_fn: _GradFn | None) -> Array:
+    if grad_fn is None:
+        raise ValueError("grad_fn is missing. Call `tx.update(grads, opt_state, params, grad_fn=grad_fn)`.")
+
+    def gradient(iterate: Array) -> Array:
+        grads = grad_fn(_completed(displaced(origin, iterate), params))
+        return flattened("grad_fn's result", grads, origin, iterate.dtype)
+
+    return jax.vmap(gradient)(iterates)
+
+
+def _move(aim: Array, now: Array, grad: Array) -> Array:
+    return (aim - now).astype(jnp.result_type(grad))

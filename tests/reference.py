@@ -46,12 +46,27 @@ def eg(prior, rate=1.0):
 
 
 def ball(learner, center, radius):
+    if learner is focused:
+        yield from focused(center, radius)
     directions = np.vstack([np.eye(len(center)), -np.eye(len(center))])
     mixer = learner(np.ones(len(directions)))
     weights = next(mixer)
     while True:
         grad = yield weights @ (center + radius * directions)
         weights = mixer.send(radius * directions @ grad)
+
+
+def focused(center, radius):
+    dim, support = len(center), center != 0
+    prior = np.tile(1 / (2 * dim) + (support / support.sum() if support.any() else 1 / dim) / 2 * np.ones(dim), 2) / 2
+    directions, grads = np.vstack([np.eye(dim), -np.eye(dim)]), []
+    weights = prior
+    while True:
+        grads.append((yield center + radius * weights @ directions))
+        sizes = np.abs(grads).max(1)
+        eta = 2 * np.sqrt(np.log(4 * dim) / (np.sum(sizes**2) + 8 * sizes.max() ** 2))
+        weights = prior * np.exp(-eta * directions @ np.sum(grads, 0))
+        weights /= weights.sum()
 
 
 def rda(dim, gamma, rho, lam):
@@ -79,10 +94,36 @@ def saew(learner, a, b, dim, d0, alpha, U, B, delta):
             played.append(theta)
             squares += np.abs(grad).max() ** 2
             logs = np.log(1 + np.log(len(played) / 2) / 2) - np.log(delta / (i + 2) ** 2)
-            error = (a + np.sqrt(2) * np.sqrt(logs)) * np.sqrt(squares) + (b + 1 / 2 + logs) * B
-            epsilons.append(2 * np.sqrt(2 * d0 * U * 2 ** (-i / 2) / (alpha * len(played)) * error))
+            error = (a + np.sqrt(2) * np.sqrt(logs)) * np.sqrt(squares) + (b + 1 / 2 + logs) * float(B)
+            epsilons.append(2 * np.sqrt(2 * d0 * U * 2 ** (-i / 2) / (float(alpha) * len(played)) * error))
             averages.append(np.mean(played, axis=0))
             theta = subroutine.send(grad)
+
+
+def auto(a, b, dim, grid):
+    """It yields (the iterates with the mixture last, BOA's weights). Alpha and B are arrays that change in place."""
+    alphas, Bs = [np.ones(()) for _ in grid], [np.ones(()) for _ in grid]
+    loops = [saew(focused, a, b, dim, p[0], alpha, p[2], B, 0.05) for p, alpha, B in zip(grid, alphas, Bs, strict=True)]
+    seen, mixer = [next(loop) for loop in loops], boa(np.ones(len(grid)))
+    weights, (curvatures, sizes) = next(mixer), np.zeros((2, len(grid)))
+    for t in itertools.count(1):
+        iterates, estimates = np.array([s[0] for s in seen]), np.array([s[1] for s in seen])
+        mixture = weights @ estimates
+        grads = yield np.vstack([iterates, mixture]), weights
+        losses = (estimates - mixture) @ grads[-1]
+        limit = 2 * np.median(np.abs(losses))
+        weights = mixer.send(np.clip(losses, -limit, limit))
+        for k, (_, alpha, U, B) in enumerate(grid):
+            gap = iterates[k] - mixture
+            secant = (grads[k] - grads[-1]) @ gap / (gap @ gap) if gap.any() else 0
+            curvatures[k] += 5 / (t + 4) * (secant - curvatures[k])
+            sizes[k] += 5 / (t + 4) * (np.abs(grads[k]).max() - sizes[k])
+            alphas[k][()], Bs[k][()] = alpha * max(curvatures[k], 1e-4 * sizes[k] / U), B * sizes[k]
+            seen[k] = loops[k].send(grads[k])
+        if t >= 16 and np.log2(t).is_integer():
+            squares = np.array([np.sum((s[1] - mixture) ** 2) for s in seen])
+            mixer = boa((np.quantile(squares, 0.1) + squares) ** -2)
+            weights = next(mixer)
 
 
 def outputs(algorithm, grads):

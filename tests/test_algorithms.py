@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
 GRADS = (RNG.standard_t(3, size=(300, 5)) + np.linspace(-0.3, 0.3, 5)) * [1, 1, 0.01, 3, 1]
 PRIOR, CENTER = np.array([12.0, 1, 2, 3, 1]), np.array([1.0, -2, 0, 0, 3])
-LEARNERS = [(ball.BOA, reference.boa), (ball.EG, reference.eg)]
+LEARNERS = [(ball.BOA, reference.boa), (ball.EG, reference.eg), (ball.FOCUSED, reference.focused)]
 
 
 @pytest.mark.parametrize(
@@ -32,6 +32,8 @@ LEARNERS = [(ball.BOA, reference.boa), (ball.EG, reference.eg)]
         (eg, eg.Params(5, PRIOR, rate=4.0), lambda: reference.eg(PRIOR, 4.0)),
         (ball, ball.Params(5, 0.7, CENTER), lambda: reference.ball(reference.boa, CENTER, 0.7)),
         (ball, ball.Params(5, 0.7, CENTER, subroutine=ball.EG), lambda: reference.ball(reference.eg, CENTER, 0.7)),
+        (ball, ball.Params(5, 0.7, CENTER, subroutine=ball.FOCUSED), lambda: reference.focused(CENTER, 0.7)),
+        (ball, ball.Params(5, 0.7, subroutine=ball.FOCUSED), lambda: reference.focused(np.zeros(5), 0.7)),
         (rda, rda.Params(5, 2.0, 0.3, 0.05), lambda: reference.rda(5, 2.0, 0.3, 0.05)),
     ],
 )

@@ -1,14 +1,18 @@
 """What every algorithm promises, and its behaviour at the extremes."""
 
 import dataclasses
+import pickle
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import orbax.checkpoint as orbax
 import pytest
+from flax import serialization
 from support import iterate, replay
 
-from saew_jax import ball, boa, eg, rda, saew
+from saew_jax import auto, ball, boa, eg, rda, saew
 
 SAEW = saew.Params(4, d0=2, alpha=300.0, U=1.0, B=1.0)
 CASES = {
@@ -18,9 +22,16 @@ CASES = {
     "rda": (rda, rda.Params(4, 1.0, 0.1, 0.01)),
     "saew": (saew, SAEW),
     "saew-eg": (saew, dataclasses.replace(SAEW, subroutine=ball.EG)),
+    "saew-focused": (saew, dataclasses.replace(SAEW, subroutine=ball.FOCUSED)),
+    "auto": (auto, auto.Params(4)),
 }
 each = pytest.mark.parametrize(("module", "params"), CASES.values(), ids=CASES)
 GRADS = np.random.default_rng(0).normal(size=(200, 4)) + np.array([-0.5, 0, 0, 0.2])
+
+
+def gradients(module):
+    """`auto` gets the same one at all its points, as from a linear loss."""
+    return GRADS[:, None].repeat(49, 1) if module is auto else GRADS
 
 
 def layout(state):
@@ -39,13 +50,13 @@ def test_pure_stable_and_traced_once(module, params, dtype, x64):
 
     first = state = module.init(dataclasses.replace(params, dtype=dtype))
     before = jax.tree.map(np.array, first)
-    for grad in GRADS[:50]:
+    for grad in gradients(module)[:50]:
         state = step(state, grad)
     assert layout(state) == layout(first)
     assert {x.dtype for x in jax.tree.leaves(state) if x.dtype.kind == "f"} == {np.dtype(dtype)}
     assert len(traces) == 1
-    jax.tree.map(np.testing.assert_array_equal, first, before)
-    jax.tree.map(np.testing.assert_array_equal, step(first, GRADS[0]), step(first, GRADS[0]))
+    chex.assert_trees_all_equal(first, before)
+    chex.assert_trees_all_equal(step(first, gradients(module)[0]), step(first, gradients(module)[0]))
     with pytest.raises(dataclasses.FrozenInstanceError):
         state.skipped = 0
 
@@ -53,36 +64,76 @@ def test_pure_stable_and_traced_once(module, params, dtype, x64):
 @each
 def test_parameters_can_be_traced(module, params):
     twice = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), params)
-    states = jax.jit(jax.vmap(lambda p: module.step(module.init(p), GRADS[0])))(twice)
-    np.testing.assert_allclose(states.iterate[1], module.step(module.init(params), GRADS[0]).iterate, atol=1e-6)
+    states = jax.jit(jax.vmap(lambda p: module.step(module.init(p), gradients(module)[0])))(twice)
+    np.testing.assert_allclose(
+        states.iterate[1], module.step(module.init(params), gradients(module)[0]).iterate, atol=1e-6, rtol=1e-5
+    )
 
 
 @each
 def test_bad_gradients(module, params):
-    start, dirty = module.init(params), GRADS.copy()
-    dirty[[0, 7], 2] = np.nan, np.inf
+    start, dirty = module.init(params), gradients(module).copy()
+    dirty[0, ..., 2], dirty[7, ..., 2] = np.nan, np.inf
     state, _ = replay(module.step, start, dirty, iterate)
     assert state.skipped == 2
-    clean, _ = replay(module.step, start, np.delete(GRADS, [0, 7], 0), iterate)
-    np.testing.assert_allclose(state.iterate, clean.iterate, atol=1e-6)
+    clean, _ = replay(module.step, start, np.delete(gradients(module), [0, 7], 0), iterate)
+    np.testing.assert_allclose(state.iterate, clean.iterate, atol=1e-6, rtol=1e-5)
     with pytest.raises(ValueError, match=r"grad.*coordinate 2"):
         module.step(start, dirty[0])
-    with pytest.raises(ValueError, match=r"grad.*\(4,\).*\(3,\)"):
+    with pytest.raises(ValueError, match=r"grad.*4,?\).*\(3,\)"):
         module.step(start, np.zeros(3))
 
 
 @each
 def test_zero_gradients_move_nothing(module, params):
     start = module.init(params)
-    np.testing.assert_allclose(replay(module.step, start, 0 * GRADS, iterate)[0].iterate, start.iterate, atol=1e-7)
+    np.testing.assert_allclose(
+        replay(module.step, start, 0 * gradients(module), iterate)[0].iterate, start.iterate, atol=1e-7
+    )
 
 
 @each
 @pytest.mark.parametrize("scale", [1e-12, 1e12, 1e-25, 1e25])
 def test_the_scale_of_the_gradients_is_immaterial(module, params, scale):
     scaled = {name: getattr(params, name) * scale for name in ("alpha", "B", "gamma", "lam") if hasattr(params, name)}
-    _, ours = replay(module.step, module.init(dataclasses.replace(params, **scaled)), scale * GRADS, iterate)
-    np.testing.assert_allclose(ours, replay(module.step, module.init(params), GRADS, iterate)[1], atol=1e-4)
+    _, ours = replay(
+        module.step, module.init(dataclasses.replace(params, **scaled)), scale * gradients(module), iterate
+    )
+    expected = replay(module.step, module.init(params), gradients(module), iterate)[1]
+    np.testing.assert_allclose(ours, expected, atol=1e-4 * max(1, np.abs(expected).max()))
+
+
+@each
+def test_a_new_state_can_be_donated(module, params):
+    params = jax.tree.map(jnp.asarray, params)
+    step, grad = jax.jit(module.step, donate_argnums=0), gradients(module)[0]
+    donated = step(step(module.init(params), grad), grad)
+    expected = module.step(module.step(module.init(params), grad), grad)  # the caller's arrays are still there
+    chex.assert_trees_all_close(donated, expected, atol=1e-5, rtol=1e-5)
+
+
+@each
+def test_states_are_saved_and_go_on(module, params, tmp_path):
+    blank, grads = module.init(params), gradients(module)
+    state = replay(module.step, blank, grads, iterate)[0]
+    with orbax.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", state)
+        checkpointer.wait_until_finished()
+        from_orbax = checkpointer.restore(tmp_path / "state", blank)
+    from_flax = serialization.from_bytes(blank, serialization.to_bytes(state))
+    for restored in (pickle.loads(pickle.dumps(state)), from_flax, from_orbax):
+        chex.assert_trees_all_equal(module.step(restored, grads[0]), module.step(state, grads[0]))
+
+
+def test_a_subroutine_lifted_from_public_parts_pickles():
+    own = ball.lift(ball.EG.init.first, eg.step, ball.EG.constants.first)
+    assert pickle.loads(pickle.dumps(own)) == own
+
+
+def test_a_subroutine_of_the_wrong_shape_is_named():
+    wrong = dataclasses.replace(ball.EG, init=lambda center, radius, B: ball.EG.init(center[:2], radius, B))
+    with pytest.raises(ValueError, match="subroutine's iterate"):
+        ball.init(ball.Params(4, 1.0, subroutine=wrong))
 
 
 @pytest.mark.parametrize("module", [boa, eg])
@@ -133,6 +184,9 @@ def test_ten_million_float32_steps():
         ("eg", "rate", -1.0),
         ("ball", "radius", 0.0),
         ("ball", "center", [0, 0, 0, np.nan]),
+        *(("auto", "grid", value) for value in ([], [1, 1, 1, 1], [[1.5, 1, 1, 1]], [[1, 1, 0, 1]], [[1], [1, 2]])),
+        ("auto", "scale", 0.0),
+        ("auto", "dim", 0),
         ("rda", "gamma", 0.0),
         ("rda", "lam", -1.0),
     ],

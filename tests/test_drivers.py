@@ -57,7 +57,7 @@ def test_saew_beats_plain_boa_on_the_papers_problem():
         y = X @ theta + 0.1 * rng.normal(size=2000)
         grid = {"alpha": [100.0, 1000.0], "B": [0.1, 1.0]}
         swept = saew_jax.sweep(saew, saew.Params(500, 5, 1.0, 1.0, 1.0, 0.95), grid, X, y).state
-        ours.append(np.log(np.sum((swept.estimate - theta) ** 2, axis=1)))
+        ours.append(np.log(np.sum((swept.estimate - theta[None]) ** 2, axis=1)))
         plain.append(
             np.log(np.sum((saew_jax.scan(ball, ball.init(ball.Params(500, 1.0)), X, y).state.estimate - theta) ** 2))
         )

@@ -1,11 +1,19 @@
+import pickle
+from typing import NamedTuple
+
+import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as orbax
 import pytest
+from flax import serialization
 from support import iterate, replay
 
-from saew_jax import ball, optim, rda, saew
+import saew_jax
+from saew_jax import auto, ball, optim, rda, saew
 
 SETTINGS = {"d0": 2, "alpha": 500.0, "U": 1.0, "B": 1.0}
 START = saew.init(saew.Params(5, **SETTINGS))
@@ -57,7 +65,7 @@ def test_follows_the_algorithm_without_drift(tx, module, params):
 def test_the_first_ball_is_centred_on_the_initial_parameters():
     origin = jnp.arange(5.0)
     _, state, path = train(optim.saew(**SETTINGS), params=tree(origin))
-    expected = assert_follows(path - origin, GRADS)
+    expected = assert_follows(path - origin[None], GRADS)
     assert expected.session > 2
     np.testing.assert_allclose(
         flat(optim.eval_params(state, sparse=True)), origin + expected.sparse_estimate, atol=2e-6
@@ -132,6 +140,153 @@ def test_updates_keep_the_dtype_of_the_gradients():
     assert tx.update(GRADS[0], tx.init(params), params)[0].dtype == jnp.float32
 
 
+ALL = {
+    "saew": lambda: optim.saew(**SETTINGS),
+    "ball": lambda: optim.ball(1.0),
+    "rda": lambda: optim.rda(10.0),
+    "auto": lambda: optim.auto(grid=[(2, 100.0, 1.0, 6.0), (3, 200.0, 8.0, 6.0)]),
+}
+each = pytest.mark.parametrize("make", ALL.values(), ids=ALL)
+bowl = jax.grad(lambda params: jnp.sum((flat(params) - jnp.array([0.5, 0, 0, -0.25, 0])) ** 2))
+
+
+def one_step(tx, params, state):
+    updates, state = tx.update(bowl(params), state, params, grad_fn=bowl)
+    return optax.apply_updates(params, updates), state
+
+
+def descend(tx, steps, params, state=None):
+    start = params, tx.init(params) if state is None else state
+    return jax.lax.fori_loop(0, steps, lambda _, carry: one_step(tx, *carry), start)
+
+
+def test_auto_follows_the_algorithm(x64):
+    rng, origin = np.random.default_rng(0), jnp.arange(5.0)
+    X = rng.normal(size=(300, 5))
+    y = X @ (origin + np.array([0, 2, 0, 0, -1])) + 0.1 * rng.normal(size=300)
+    tx = optim.auto()
+
+    def step(carry, row):
+        grad_fn = jax.grad(lambda params: (row[0] @ flat(params) - row[1]) ** 2)
+        updates, state = tx.update(grad_fn(carry[0]), carry[1], carry[0], grad_fn=grad_fn)
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    params, state = jax.lax.scan(step, (tree(origin), tx.init(tree(origin))), (X, y))[0]
+    expected = saew_jax.scan(auto, auto.init(auto.Params(5)), X, y - X @ origin).state
+    np.testing.assert_allclose(flat(params) - origin, expected.estimate, atol=1e-6)
+    np.testing.assert_allclose(flat(optim.eval_params(state)), flat(params), atol=1e-12)
+    np.testing.assert_allclose(
+        flat(optim.eval_params(state, sparse=True)) - origin, expected.sparse_estimate, atol=1e-6
+    )
+    np.testing.assert_allclose(expected.estimate, [0, 2, 0, 0, -1], atol=0.03)
+
+
+def test_auto_on_part_of_the_parameters():
+    tx = optax.partition({"ours": optim.auto(), "sgd": optax.sgd(0.1)}, {"b": "sgd", "w": "ours"})
+
+    def step(_, carry):
+        params, state = carry
+        updates, state = tx.update(bowl(params), state, params, grad_fn=lambda part: bowl(params | {"w": part["w"]}))
+        return optax.apply_updates(params, updates), state
+
+    params, state = jax.lax.fori_loop(0, 300, step, (tree(jnp.zeros(5)), tx.init(tree(jnp.zeros(5)))))
+    np.testing.assert_allclose(flat(optim.eval_params(state, params)), [0.5, 0, 0, -0.25, 0], atol=0.01)
+
+
+@each
+def test_donation(make):
+    tx, params = make(), tree(jnp.zeros(5))
+    step = jax.jit(lambda params, state: one_step(tx, params, state), donate_argnums=(0, 1))
+    expected = descend(tx, 2, tree(jnp.zeros(5)))
+    chex.assert_trees_all_close(step(*step(params, tx.init(params))), expected, atol=1e-5, rtol=1e-5)
+
+
+@each
+def test_checkpoints(make, tmp_path):
+    tx = make()
+    params, state = descend(tx, 20, tree(jnp.zeros(5)))
+    blank = tx.init(params)
+    with orbax.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", state)
+        checkpointer.wait_until_finished()
+        from_orbax = checkpointer.restore(tmp_path / "state", blank)
+    from_flax = serialization.from_bytes(blank, serialization.to_bytes(state))
+    for restored in (pickle.loads(pickle.dumps(state)), from_flax, from_orbax):
+        chex.assert_trees_all_equal(one_step(tx, params, restored), one_step(tx, params, state))
+
+
+@each
+def test_tree_map_params(make):
+    tx = make()
+    params, state = descend(tx, 5, tree(jnp.ones(5)))
+    labels = optax.tree_map_params(tx, lambda _: "param", state, transform_non_params=lambda _: "other")
+    chex.assert_trees_all_equal_structs(labels, state)
+    assert jax.tree.leaves(labels).count("param") == 2
+    mapped = optax.tree_map_params(tx, jnp.copy, state)
+    chex.assert_trees_all_equal(one_step(tx, params, mapped), one_step(tx, params, state))
+
+
+@each
+def test_an_unused_label(make):
+    tx = optax.partition({"ours": make(), "sgd": optax.sgd(0.1)}, {"b": "sgd", "w": "sgd"})
+    params, state = descend(tx, 100, tree(jnp.zeros(5)))
+    np.testing.assert_allclose(flat(optim.eval_params(state, params)), [0.5, 0, 0, -0.25, 0], atol=1e-5)
+
+
+@each
+def test_a_whole_equinox_model(make):
+    tx, model = make(), eqx.nn.MLP(3, "scalar", 4, 1, key=jax.random.key(0))
+
+    def loss(model):
+        return (model(jnp.ones(3)) - 1) ** 2
+
+    @eqx.filter_jit
+    def step(model, state):
+        updates, state = tx.update(eqx.filter_grad(loss)(model), state, model, grad_fn=eqx.filter_grad(loss))
+        return eqx.apply_updates(model, updates), state
+
+    trained, state = model, tx.init(eqx.filter(model, eqx.is_array))
+    for _ in range(100):
+        trained, state = step(trained, state)
+    assert loss(optim.eval_params(state, trained)) < 0.2 * loss(model)
+
+
+class Wrapped(NamedTuple):
+    """A subroutine whose state the library cannot look into."""
+
+    hidden: object
+
+    @property
+    def iterate(self):
+        return self.hidden.iterate
+
+
+OWN = ball.Subroutine(
+    lambda *where: Wrapped(ball.EG.init(*where)),
+    lambda state, grad: Wrapped(ball.EG.step(state.hidden, grad)),
+    ball.EG.constants,
+)
+
+
+@pytest.mark.parametrize(
+    ("make", "settings", "name", "reach"),
+    [
+        (optim.ball, {"radius": 1.0}, "radius", 1),
+        (optim.ball, {"radius": 1.0, "subroutine": ball.FOCUSED}, "radius", 1),
+        (optim.ball, {"radius": 1.0, "subroutine": OWN}, "radius", 1),
+        (optim.saew, SETTINGS | {"alpha": 1e-3}, "U", 1),
+        (optim.auto, {"scale": 1.0, "grid": [(2, 1e-3, 2.0, 6.0)]}, "scale", 2),
+    ],
+)
+def test_an_injected_radius_applies_at_once(make, settings, name, reach):
+    tx = optax.inject_hyperparams(make)(**settings)
+    params, state = descend(tx, 50, tree(jnp.zeros(5)))
+    assert jnp.abs(flat(params)).sum() > 0.3
+    state.hyperparams[name] = jnp.float32(0.01)
+    inner = descend(tx, 1, params, state)[1].inner_state.inner
+    assert 0 < jnp.abs(inner.iterate.reshape(-1, 5)[0]).sum() <= reach * 0.01001
+
+
 def test_clear_errors():
     tx, params = optim.saew(**SETTINGS), tree(jnp.zeros(5))
     with pytest.raises(ValueError, match="params is missing"):
@@ -140,5 +295,10 @@ def test_clear_errors():
         tx.update(jnp.zeros(5), tx.init(params), params)
     with pytest.raises(ValueError, match=r"params\['count'\] is int32"):
         tx.init({"count": jnp.int32(1)})
+    tx = optim.auto()
+    with pytest.raises(ValueError, match="grad_fn is missing"):
+        tx.update(params, tx.init(params), params)
+    with pytest.raises(ValueError, match="grad_fn's result must have"):
+        tx.update(params, tx.init(params), params, grad_fn=lambda params: (0.0, params))
     with pytest.raises(ValueError, match="no state from"):
         optim.eval_params(optax.adam(0.1).init(params))

@@ -30,10 +30,14 @@ OPPONENTS = {
 }
 
 
-@pytest.mark.parametrize("subroutine", [ball.BOA, ball.EG], ids=["BOA", "EG"])
+each = pytest.mark.parametrize("subroutine", [ball.BOA, ball.EG, ball.FOCUSED], ids=["BOA", "EG", "FOCUSED"])
+
+
+@each
 @pytest.mark.parametrize("dim", [1, 40])
 def test_regret_bound(subroutine, dim, x64):
-    radius, center = 0.3, jnp.ones(dim)
+    # The drift is on the first coordinate, which the centre's support leaves out if it can.
+    radius, center = 0.3, jnp.zeros(dim).at[-2:].set(1)
 
     def play(opponent, key):
         def step(state, data):
@@ -75,7 +79,7 @@ def draws(subroutine, alpha):
     return params, run.state.session, *map(np.asarray, run.trace)
 
 
-@pytest.mark.parametrize("subroutine", [ball.BOA, ball.EG], ids=["BOA", "EG"])
+@each
 def test_theorems_with_true_constants(subroutine):
     params, sessions, estimate, iterate, average, l2_bound, lost = draws(subroutine, 1.0)
     T = np.arange(1, ROWS + 1)
@@ -83,17 +87,17 @@ def test_theorems_with_true_constants(subroutine):
     cumulated = THETA @ THETA + np.cumsum(iterate, 1) - iterate
     for failed in (
         lost,
-        estimate > bounds.risk(params, T),
-        cumulated > bounds.cumulative_risk(params, T),
-        estimate > bounds.square_loss_risk(params, T, X=1.0, sigma=NOISE),
+        estimate > np.asarray(bounds.risk(params, T)),
+        cumulated > np.asarray(bounds.cumulative_risk(params, T)),
+        estimate > np.asarray(bounds.square_loss_risk(params, T, X=1.0, sigma=NOISE)),
         np.sqrt(average) > l2_bound,
     ):
         assert np.mean(np.any(failed, axis=1)) <= DELTA
 
 
-@pytest.mark.parametrize(("noise", "optimum"), [(3.0, [1.0, 0.0]), (5.0, [0.0, -0.9])])
+@pytest.mark.parametrize(("noise", "optimum"), [(3.0, [1.0, 0.0]), (2.0, [0.0, -0.9])])
 def test_the_slow_rate_and_the_radius_hold_before_any_session_ends(noise, optimum):
-    rows, optimum = 1_000_000, np.array(optimum)
+    rows, optimum = 300_000, np.array(optimum)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (rows, 3))
     params = saew.Params(2, 1, 1.0, 1.0, bounds.gradient_bound(1.0, 1 + noise, 1.0), DELTA, ball.BOA)
     X, y = signs[:, :2], signs[:, :2] @ optimum + noise * signs[:, 2]

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from . import boa, eg
-from .contract import check_size, float_type, guarded, leaf, pytree, static
+from . import boa, eg, focused
+from .contract import check_size, float_type, guarded, leaf, pytree, select, static, unshared
 from .sums import Sum, increment
 
 
@@ -46,6 +47,29 @@ class Corners:
         return self.center + self.radius[..., None] * (plus - minus)
 
 
+@dataclass(frozen=True)
+class _Bound:
+    """`function` with its first argument given. Unlike a closure or a partial, it is equal to its pickled copy."""
+
+    function: Callable[..., Any]
+    first: Callable[..., Any]
+
+    def __call__(self, *rest: Any) -> Any:
+        return self.function(self.first, *rest)
+
+
+def _init_corners(init: Callable[[int, Any], Any], center: Array, radius: Array, B: Array) -> Corners:
+    return Corners(center, jnp.asarray(radius, center.dtype), init(2 * center.size, center.dtype))
+
+
+def _step_corners(step: Callable[[Any, Any], Any], state: Corners, grad: Array) -> Corners:
+    return replace(state, learner=step(state.learner, jnp.concatenate([grad, -grad])))
+
+
+def _corner_constants(constants: Callable[[int], tuple[float, float]], dim: int) -> tuple[float, float]:
+    return constants(2 * dim)
+
+
 def lift(
     init: Callable[[int, Any], Any], step: Callable[[Any, Any], Any], constants: Callable[[int], tuple[float, float]]
 ) -> Subroutine:
@@ -61,25 +85,27 @@ def lift(
     >>> init(Params(dim=2, radius=1.0, subroutine=fast)).iterate.tolist()
     [0.0, 0.0]
     """
-
-    def init_corners(center: Array, radius: Array, B: Array) -> Corners:
-        return Corners(center, jnp.asarray(radius, center.dtype), init(2 * center.size, center.dtype))
-
-    def step_corners(state: Corners, grad: Array) -> Corners:
-        return replace(state, learner=step(state.learner, jnp.concatenate([grad, -grad])))
-
-    return Subroutine(init_corners, step_corners, lambda dim: constants(2 * dim))
+    return Subroutine(_Bound(_init_corners, init), _Bound(_step_corners, step), _Bound(_corner_constants, constants))
 
 
-BOA = lift(lambda n, dtype: boa.init(boa.Params(n, dtype=dtype)), boa.advance, boa.constants)
-EG = lift(lambda n, dtype: eg.init(eg.Params(n, dtype=dtype)), eg.advance, eg.constants)
+def _uniform_boa(n_experts: int, dtype: Any) -> boa.State:
+    return boa.init(boa.Params(n_experts, dtype=dtype))
+
+
+def _uniform_eg(n_experts: int, dtype: Any) -> eg.State:
+    return eg.init(eg.Params(n_experts, dtype=dtype))
+
+
+BOA = lift(_uniform_boa, boa.advance, boa.constants)
+EG = lift(_uniform_eg, eg.advance, eg.constants)
+FOCUSED = Subroutine(focused.init, focused.advance, focused.constants)
 
 
 @pytree
 class Params:
     """A ball (centred on zero by default) and the subroutine that runs in it.
 
-    `B` bounds the gradients, for a subroutine that needs it: `BOA` and `EG` do not.
+    `B` bounds the gradients, for a subroutine that needs it: `BOA`, `EG` and `FOCUSED` do not.
 
     >>> init(Params(dim=2, radius=0.5, center=[1.0, 2.0], subroutine=EG)).iterate.tolist()
     [1.0, 2.0]
@@ -124,19 +150,24 @@ def init(params: Params) -> State:
     """
     check_size("dim", params.dim)
     if not isinstance(params.subroutine, Subroutine):
-        raise ValueError(f"subroutine must be ball.BOA, ball.EG or a ball.Subroutine, got {params.subroutine!r}.")
+        raise ValueError(
+            f"subroutine must be ball.BOA, ball.EG, ball.FOCUSED or a ball.Subroutine, got {params.subroutine!r}."
+        )
     dtype = float_type(params.dtype)
     center = jnp.zeros(params.dim, dtype)
     if params.center is not None:
         center = leaf("center", params.center, dtype, "finite", (params.dim,))
     radius, B = leaf("radius", params.radius, dtype), leaf("B", params.B, dtype)
-    return State(
+    inner = params.subroutine.init(center, radius, B)
+    chex.assert_shape(inner.iterate, center.shape, custom_message="The subroutine's iterate", exception_type=ValueError)
+    state = State(
         params=replace(params, center=center, radius=radius, B=B),
-        inner=params.subroutine.init(center, radius, B),
+        inner=inner,
         mean=Sum(center, jnp.zeros_like(center)),
         steps=jnp.zeros((), jnp.int32),
         skipped=jnp.zeros((), jnp.int32),
     )
+    return unshared(state)
 
 
 def advance(state: State, grad: Array) -> State:
@@ -148,7 +179,21 @@ def advance(state: State, grad: Array) -> State:
     """
     steps = increment(state.steps)
     inner = state.params.subroutine.step(state.inner, grad)
+    chex.assert_trees_all_equal_shapes(
+        inner, state.inner, custom_message="The subroutine's step must keep its shapes", exception_type=ValueError
+    )
     return replace(state, inner=inner, mean=state.mean.mean_with(state.iterate, steps), steps=steps)
 
 
 step = guarded(advance)
+
+
+def with_params(state: State, params: Params) -> State:
+    """Go on with another radius or B. A subroutine that is not built in restarts if its radius changes."""
+    center, radius = jnp.asarray(state.params.center), jnp.asarray(params.radius)
+    if isinstance(state.inner, Corners | focused.State):
+        inner = replace(state.inner, radius=radius)
+    else:
+        resized = ~jnp.isclose(radius, state.params.radius, atol=0)
+        inner = select(resized, params.subroutine.init(center, radius, params.B), state.inner)
+    return replace(state, params=replace(params, center=center), inner=inner)

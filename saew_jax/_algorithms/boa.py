@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import simplex
-from .contract import float_type, guarded, pytree, static
+from .contract import float_type, guarded, pytree, static, unshared
 from .sums import Sum, ratio
 
 # exp(x - x^2) <= 1 + x holds for x >= -0.68, which is all that the proof asks of rate * regret.
@@ -62,7 +62,7 @@ def init(params: Params) -> State:
     """
     dtype = float_type(params.dtype)
     prior = simplex.normalised_prior(params.n_experts, params.prior, dtype)
-    return State(
+    state = State(
         params=replace(params, prior=prior),
         weights=simplex.first_weights(params.n_experts, prior, dtype),
         spread=jnp.zeros(params.n_experts, dtype),
@@ -71,6 +71,7 @@ def init(params: Params) -> State:
         cautious=jnp.zeros((), bool),
         skipped=jnp.zeros((), jnp.int32),
     )
+    return unshared(state)
 
 
 def advance(state: State, grad: Array) -> State:

@@ -35,8 +35,29 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
+def leaf_fields(node: Any) -> list[str]:
+    """The names of a dataclass's fields that are not static."""
+    return [field.name for field in dataclasses.fields(node) if not field.metadata.get("static")]
+
+
 def select(condition: Array, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+
+
+def unshared(state: T) -> T:
+    """A copy in which each leaf has a buffer of its own, so that the state can be donated."""
+    return jax.tree.map(jnp.copy, state)
+
+
+def varying_like(tree: T, *data: Array) -> T:
+    """The same values, typed as varying over the devices that any of `data` varies over.
+
+    Under `jax.shard_map`, a loop's carry must have that type from the start. The compiler drops the selection.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    either = jnp.any(jnp.array([jnp.any(array > 0) for array in data]))
+    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
 
 
 def float_type(dtype: Any) -> np.dtype:
@@ -90,8 +111,17 @@ def leaf(name: str, value: Any, dtype: Any, rule: str = "positive and finite", s
     return jnp.asarray(value, dtype)
 
 
-def guarded(advance: Callable[[T, Array], T]) -> Callable[[T, ArrayLike], T]:
-    """Turn an update into a `step`: a non-finite gradient raises or, when traced, is skipped and counted."""
+_ONE_EACH = {
+    1: "Take the gradient at `state.iterate`.",
+    2: "Take one gradient at each row: `jax.vmap(jax.grad(loss))(state.iterate)`.",
+}
+
+
+def guarded(advance: Callable[[T, Array], T], rank: int = 1) -> Callable[[T, ArrayLike], T]:
+    """Turn an update into a `step`: a non-finite gradient raises or, when traced, is skipped and counted.
+
+    `rank` is the number of axes of one state's iterate.
+    """
 
     @jax.jit
     def skipping(state: Any, grad: Array) -> Any:
@@ -99,18 +129,20 @@ def guarded(advance: Callable[[T, Array], T]) -> Callable[[T, ArrayLike], T]:
         state = select(finite, advance(state, jnp.where(finite, grad, 0)), state)
         return dataclasses.replace(state, skipped=increment(state.skipped, ~finite))
 
-    @functools.wraps(advance)
+    @functools.wraps(advance, assigned=("__module__", "__doc__"))
     def step(state: Any, grad: ArrayLike) -> Any:
         iterate = state.iterate
         grad = jnp.asarray(grad, iterate.dtype)
-        if grad.shape != iterate.shape or grad.ndim != 1:
+        if grad.shape != iterate.shape or grad.ndim != rank:
             raise ValueError(
-                f"grad must be a vector shaped like the iterate, {iterate.shape}, got {grad.shape}. "
-                "To step several states at once, use `jax.vmap`."
+                f"grad must be shaped like the iterate, {iterate.shape}, got {grad.shape}. "
+                + ("To step several states at once, use `jax.vmap`." if iterate.ndim > rank else _ONE_EACH[rank])
             )
         if not isinstance(grad, jax.core.Tracer) and not np.isfinite(grad).all():
-            at = int(np.argmin(np.isfinite(grad)))
-            raise ValueError(f"grad must be finite, got {grad[at]} at coordinate {at}.")
+            *row, at = np.argwhere(~np.isfinite(grad))[0]
+            where = f"row {row[0]}, coordinate {at}" if row else f"coordinate {at}"
+            raise ValueError(f"grad must be finite, got {grad[*row, at]} at {where}.")
         return skipping(state, grad)
 
+    step.__qualname__ = "step"  # pickle finds a function by its name
     return step

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import simplex
-from .contract import float_type, guarded, leaf, pytree, static
+from .contract import float_type, guarded, leaf, pytree, static, unshared
 from .sums import Norm, Sum, ratio
 
 
@@ -56,13 +56,14 @@ def init(params: Params) -> State:
     """
     dtype = float_type(params.dtype)
     prior = simplex.normalised_prior(params.n_experts, params.prior, dtype)
-    return State(
+    state = State(
         params=replace(params, prior=prior, rate=leaf("rate", params.rate, dtype)),
         weights=simplex.first_weights(params.n_experts, prior, dtype),
         total=Sum.zeros((params.n_experts,), dtype),
         norm=Norm.zero(dtype),
         skipped=jnp.zeros((), jnp.int32),
     )
+    return unshared(state)
 
 
 def advance(state: State, grad: Array) -> State:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .contract import check_size, float_type, guarded, leaf, pytree, static
+from .contract import check_size, float_type, guarded, leaf, pytree, static, unshared
 from .sums import Sum, increment
 
 
@@ -61,7 +61,7 @@ def init(params: Params) -> State:
         lam=leaf("lam", params.lam, dtype, "non-negative and finite"),
     )
     zeros, zero = Sum.zeros((params.dim,), dtype), jnp.zeros((), jnp.int32)
-    return State(params, zeros.value, zeros, zeros, zero, zero)
+    return unshared(State(params, zeros.value, zeros, zeros, zero, zero))
 
 
 def advance(state: State, grad: Array) -> State:
@@ -85,3 +85,8 @@ def advance(state: State, grad: Array) -> State:
 
 
 step = guarded(advance)
+
+
+def with_params(state: State, params: Params) -> State:
+    """Go on with other checked parameters."""
+    return replace(state, params=params)

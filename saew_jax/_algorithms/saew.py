@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from . import ball
-from .contract import check, float_type, guarded, leaf, pytree, select, static
+from .contract import check, float_type, guarded, leaf, pytree, select, static, unshared, varying_like
 from .sums import Norm
 from .truncate import truncate
 
@@ -98,7 +98,7 @@ def init(params: Params) -> State:
     params = checked(params)
     U, zero = jnp.asarray(params.U), jnp.zeros((), jnp.int32)
     current = ball.init(ball.Params(params.dim, U, None, params.B, params.subroutine, params.dtype))
-    return State(params, current, Norm.zero(U.dtype), zero, U, U, current.estimate, zero)
+    return unshared(State(params, current, Norm.zero(U.dtype), zero, U, U, current.estimate, zero))
 
 
 def advance(state: State, grad: Array) -> State:
@@ -123,12 +123,19 @@ def advance(state: State, grad: Array) -> State:
     center = lax.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros_like(carry[0]), truncate(carry[1], carry[0] * state.params.d0)),
-        (session_is_over(state), state.average),
+        varying_like((session_is_over(state), state.average), grad),
     )[1]
     return restart_if_over(state, center)
 
 
 step = guarded(advance)
+
+
+def with_params(state: State, params: Params) -> State:
+    """Go on with other checked parameters. The present ball follows `U`."""
+    state = replace(state, params=params)
+    resized = replace(state.current.params, radius=_ball_radius(state, state.session), B=params.B)
+    return replace(state, current=ball.with_params(state.current, resized))
 
 
 def learn(state: State, grad: Array) -> State:

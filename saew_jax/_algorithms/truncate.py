@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .contract import varying_like
+
 
 @jax.jit
 def truncate(theta: Array, d0: ArrayLike) -> Array:
@@ -15,7 +17,7 @@ def truncate(theta: Array, d0: ArrayLike) -> Array:
     """
     width = 8 * theta.dtype.itemsize
     bits = lax.bitcast_convert_type(jnp.abs(theta), jnp.dtype(f"int{width}"))
-    d0 = jnp.asarray(d0, jnp.int32)[..., None]
+    d0 = jnp.broadcast_to(jnp.asarray(d0, jnp.int32), theta.shape[:-1])[..., None]
 
     def count(mask: Array) -> Array:
         # Sums of floats are several times faster on a CPU, and exact up to 2^24.
@@ -30,6 +32,6 @@ def truncate(theta: Array, d0: ArrayLike) -> Array:
         return (carry[1] > 0) & jnp.any((carry[2] > d0) & (d0 > 0))
 
     start = jnp.zeros_like(bits[..., :1]), jnp.asarray(1 << (width - 2), bits.dtype), count(bits >= 0)
-    threshold = lax.while_loop(undecided, try_bit, start)[0]
+    threshold = lax.while_loop(undecided, try_bit, varying_like(start, bits, d0))[0]
     above, tied = bits > threshold, bits == threshold
     return jnp.where((above & (d0 > 0)) | (tied & (jnp.cumsum(tied, -1, jnp.int32) <= d0 - count(above))), theta, 0)

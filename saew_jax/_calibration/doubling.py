@@ -1,6 +1,5 @@
 """Algorithm 3 as printed: doubling sessions, a grid of SAEW runs in each, and BOA over their clipped forecasts."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple

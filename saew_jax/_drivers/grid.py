@@ -27,8 +27,10 @@ def sweep(
     if mesh is None:
         return _sweep(init, step, static, None, params, X, y)
     mesh, count = sharding.flat(mesh), len(jax.tree.leaves(params)[0])
-    result = _sweep(init, step, static, mesh, sharding.split(params, mesh), *sharding.replicate((X, y), mesh))
-    return jax.tree.map(jnp.asarray, sharding.join(result, count))
+    with sharding.outside_context_mesh():
+        result = _sweep(init, step, static, mesh, sharding.split(params, mesh), *sharding.replicate((X, y), mesh))
+        result = sharding.join(result, count)
+    return jax.tree.map(jnp.asarray, result)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

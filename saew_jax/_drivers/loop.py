@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._algorithms.contract import varying_like
 from .._algorithms.losses import Loss, slope
 
 # GPUs multiply float32 matrices with 10-bit mantissas unless told otherwise.
@@ -41,12 +42,14 @@ def run(
     """Step once per `block` rows, on their mean loss. The last block may be short."""
 
     def learn(state: Any, rows: Array, targets: Array) -> Any:
-        slopes = slope(loss, matmul(rows, state.iterate), targets)
+        predictions = matmul(rows, state.iterate.T).T  # (rows,), or (points, rows) for several iterates
+        slopes = slope(loss, predictions, jnp.broadcast_to(targets, predictions.shape))
         return step(state, matmul(slopes, rows) / len(targets))
 
     def learn_block(index: Array, state: Any) -> Any:
         return learn(state, *(lax.dynamic_slice_in_dim(a, index * block, block) for a in (X, y)))
 
+    state = varying_like(state, X, y)
     full, short = divmod(len(y), block)
     traced = full // every if record else 0
     trace = None

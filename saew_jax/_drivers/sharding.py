@@ -15,6 +15,11 @@ def flat(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices.reshape(-1), (AXIS,))
 
 
+def outside_context_mesh() -> jax.set_mesh:
+    """A context in which the mesh of a caller's `jax.set_mesh` does not apply. JAX refuses to mix two."""
+    return jax.set_mesh(None)
+
+
 def split(tree: Any, mesh: Mesh) -> Any:
     """Shard the leading axis. Copies of the last instance fill it up to a multiple of the device count."""
 

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from .. import _flax  # noqa: F401
 from .._algorithms import boa, losses
-from .._algorithms.contract import Algorithm, check_size
+from .._algorithms.contract import Algorithm, check_size, leaf_fields
 from .._algorithms.losses import Loss
 from .._drivers import aggregation, loop
 from .._drivers import grid as grids
@@ -73,7 +74,7 @@ def sweep(
     >>> run.state.estimate.shape, run.state.params.alpha.tolist()
     ((6, 10), [10.0, 10.0, 10.0, 100.0, 100.0, 100.0])
     """
-    numeric = [field.name for field in dataclasses.fields(params) if not field.metadata.get("static")]
+    numeric = leaf_fields(params)
     if not grid or not set(grid) <= set(numeric):
         raise ValueError(f"grid must list values for some of {', '.join(numeric)}, got {list(grid)}.")
     axes = []
@@ -118,7 +119,7 @@ def _problem(X: Any, y: Any, iterate: Array, loss: Loss, block: int, every: int)
     check_size("block", block)
     check_size("every", every)
     X, y = checked_data("X", X, y, iterate.dtype, loss)
-    if X.shape[1:] != iterate.shape:
+    if X.shape[1:] != iterate.shape[-1:]:
         raise ValueError(f"X has {X.shape[1]} columns, but the state's iterate has shape {iterate.shape}.")
     return X, y
 

@@ -72,7 +72,7 @@ def shifted(learner: Learner, shift: np.ndarray) -> Learner:
 
 def _learn(learner: Learner, mesh: Mesh | None, last: bool) -> stream.Stream:
     config, state, parts = learner
-    with jax.enable_x64():
+    with jax.enable_x64(), jax.numpy_rank_promotion("allow"), sharding.outside_context_mesh():
         if state is None:
             learners = ensemble.init(config.dim, len(stream.FURTHER_EXPERTS))
             state = stream.init(config, *paging.origin_of(parts, config), learners)

@@ -1,0 +1,113 @@
+"""`auto`, untuned and row by row, beside peers that are cross-validated or tuned in hindsight."""
+
+import argparse
+import dataclasses
+import functools
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from sklearn.linear_model import SGDRegressor
+
+import saew_jax
+from saew_jax import auto, ball, losses, saew
+
+from . import peers, report
+from .problems import SIMULATIONS, Simulation
+from .report import error
+
+Rows = Iterator[list[Any]]
+QUANTILE = 0.8
+HUBER_DELTA = 0.15  # about 1.35 times the noise's scale, the usual choice
+PAPER = SIMULATIONS["paper"]
+
+
+def _run(X: np.ndarray, y: np.ndarray, subroutine: ball.Subroutine = ball.FOCUSED, **options: Any) -> auto.State:
+    return saew_jax.scan(auto, auto.init(auto.Params(X.shape[1], subroutine=subroutine)), X, y, **options).state
+
+
+def _errors(X: np.ndarray, y: np.ndarray, theta: np.ndarray, unit: float = 1.0, **options: Any) -> list[float]:
+    state = _run(X, unit * y, **options)
+    return [error(estimate / unit, theta) for estimate in (state.estimate, state.sparse_estimate)]
+
+
+def _means(results: list[list[float]]) -> list[str]:
+    return [f"{value:.2f}" for value in np.mean(results, 0)]
+
+
+def square(draws: int) -> Rows:
+    for name in ("paper", "AR(1) 0.5", "AR(1) 0.9", "d0 = 20, sigma = 0.3", "T = 300, d = 1,000"):
+        problems = map(SIMULATIONS[name].draw, range(draws))
+        yield [name, *_means([[*_errors(X, y, t), error(peers.lasso_cv(X, y)[0], t)] for X, y, t in problems])]
+
+
+def variants(draws: int) -> Rows:
+    cases: dict[str, dict[str, Any]] = {f"y times {unit:g}": {"unit": unit} for unit in (0.1, 0.5, 3, 20, 100)}
+    cases |= {"blocks of 16 rows": {"block": 16}, "ball.EG as the subroutine": {"subroutine": ball.EG}}
+    for factor in (1e-6, 1e6):
+        cases[f"loss times {factor:g}"] = {"loss": lambda p, y, factor=factor: factor * losses.square(p, y)}
+    for name, options in cases.items():
+        yield [name, *_means([_errors(*PAPER.draw(seed), **options) for seed in range(draws)])]
+
+
+def quantile(draws: int) -> Rows:
+    results = []
+    for X, y, theta in map(PAPER.draw, range(draws)):
+        optimum = np.append(theta, PAPER.sigma * NormalDist().inv_cdf(QUANTILE))
+        results.append(_errors(np.column_stack([X, np.ones(len(y))]), y, optimum, loss=losses.pinball(QUANTILE)))
+    yield ["paper", *_means(results)]
+
+
+def huber(draws: int) -> Rows:
+    loss, ours, theirs = functools.partial(optax.huber_loss, delta=HUBER_DELTA), [], []
+    settings = [(rate, l1) for rate in (0.003, 0.01, 0.03, 0.1) for l1 in (1e-3, 3e-3, 6e-3, 1e-2, 2e-2)]
+    sgd = functools.partial(
+        SGDRegressor,
+        "huber",
+        epsilon=HUBER_DELTA,
+        penalty="l1",
+        fit_intercept=False,
+        max_iter=1,
+        tol=None,
+        shuffle=False,
+    )
+    for X, y, theta in map(dataclasses.replace(PAPER, student=True).draw, range(draws)):
+        ours.append(_errors(X, y, theta, loss=loss))
+        theirs.append([error(sgd(eta0=rate, alpha=l1).fit(X, y).coef_, theta) for rate, l1 in settings])
+    best = np.mean(theirs, 0).argmin()
+    yield ["Student-t(3)", *_means(ours), _means(theirs)[best], settings[best]]
+
+
+def speed(draws: int) -> Rows:
+    for dim in (50, 500, 5000):
+        X, y, _ = Simulation(dim=dim).draw(0, np.float32)
+        one = saew.Params(dim, 8, 300.0, 2.0, 1.0, subroutine=ball.FOCUSED)
+        starts = {auto: auto.init(auto.Params(dim)), saew: saew.init(one)}
+        scans = {module.__name__: functools.partial(_scanned, module, start, X, y) for module, start in starts.items()}
+        (grid, _), (single, _) = report.race(scans, 5).values()
+        yield [dim, 1e6 * grid / len(y), 1e6 * single / len(y), grid / single]
+
+
+def _scanned(module: Any, state: Any, X: np.ndarray, y: np.ndarray) -> None:
+    jax.block_until_ready(saew_jax.scan(module, state, X, y))
+
+
+PARTS = {
+    square: "case|estimate|sparse_estimate|LassoCV",
+    variants: "the paper's problem|estimate|sparse_estimate",
+    quantile: "0.8-quantile|estimate|sparse_estimate",
+    huber: "Huber loss|estimate|sparse_estimate|SGD|its rate and l1",
+    speed: "columns|auto, microseconds a row|one instance|ratio",
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(part.__name__ for part in PARTS))
+    parser.add_argument("--draws", type=int, default=20)
+    options = parser.parse_args()
+    for part, header in PARTS.items():
+        if not options.parts or part.__name__ in options.parts:
+            report.table(part.__name__, header.split("|"), part(options.draws))

@@ -1,0 +1,178 @@
+"""SAEW with nothing to tune: a self-calibrating grid of instances, mixed by BOA."""
+
+from dataclasses import replace
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from . import ball, boa, grid
+from .contract import check, check_size, float_type, guarded, leaf, pytree, static, unshared, varying_like
+from .sums import increment
+from .truncate import truncate
+
+# An instance's loss counts for at most this many times the median one. Otherwise those that are still far away
+# would set BOA's range, and with it a rate too low to tell the good ones apart.
+_CLIP = 2.0
+# The best instance changes as sessions end, so BOA restarts at each power of two from this step on.
+_FIRST_RESTART = 16
+# The share of the instances that a restart counts as near the mixture.
+_NEAR = 0.1
+# An optimum with less than this share of the smallest U takes many rows to close in on.
+_SMALLEST_NORM = 1 / 32
+# One beyond the largest U draws the estimate to more than this share of it.
+_LARGEST_NORM = 1 / 3
+
+
+@pytree
+class Params:
+    """Only `dim` is needed.
+
+    The default grid serves an optimum with up to about 100 non-zeros and an l1 norm from 0.01 to 200, times
+    `scale`. Your own `grid` has rows of (d0, alpha, U, B), as in `saew.Params`, except that `alpha` is a multiple
+    of the loss's measured curvature and `B` one of the mean |grad|_inf. `scale` multiplies each `U`.
+
+    >>> init(Params(dim=500)).iterate.shape
+    (49, 500)
+    >>> init(Params(dim=500, grid=[(5, 200.0, 2.0, 6.0), (20, 200.0, 2.0, 6.0)])).weights.tolist()
+    [0.5, 0.5]
+    """
+
+    dim: int = static()
+    grid: Any = None  # (instances, 4)
+    scale: ArrayLike = 1.0
+    subroutine: ball.Subroutine = static(default=ball.FOCUSED)
+    dtype: Any = static(default=None)
+
+
+@pytree
+class State:
+    """`iterate` has a row for each instance, and the mixture last. One gradient is due at each row.
+
+    `estimate` is BOA's mixture of the instances' estimates, under `weights`. `sparse_estimate` keeps its largest
+    coordinates, as many as the instances' d0 under those weights. `out_of_range` tells that the estimate's l1 norm
+    is outside what the grid serves: read it at the end, and if it is set, start again with that norm as `scale`.
+    `steps` counts the steps taken, and `skipped` those with a non-finite gradient.
+
+    >>> state = init(Params(dim=3))
+    >>> state.estimate.shape, state.weights.shape, bool(state.out_of_range)
+    ((3,), (48,), False)
+    """
+
+    params: Params
+    instances: grid.Instance  # each leaf has a leading axis of instances
+    mixer: boa.State
+    estimate: Array  # (dim,)
+    steps: Array
+    skipped: Array
+
+    @property
+    def iterate(self) -> Array:
+        return jnp.concatenate([self.instances.learner.iterate, self.estimate[..., None, :]], -2)
+
+    @property
+    def weights(self) -> Array:
+        return self.mixer.weights
+
+    @property
+    def sparse_estimate(self) -> Array:
+        return truncate(self.estimate, jnp.round(jnp.sum(self.weights * self.instances.learner.params.d0, -1)))
+
+    @property
+    def out_of_range(self) -> Array:
+        norm, U = jnp.abs(self.estimate).sum(-1), jnp.asarray(self.instances.learner.params.U)
+        return ((norm > 0) & (norm < _SMALLEST_NORM * U.min(-1))) | (norm > _LARGEST_NORM * U.max(-1))
+
+
+def checked(params: Params) -> Params:
+    """The same parameters, validated, as arrays of the state's dtype."""
+    check_size("dim", params.dim)
+    dtype = float_type(params.dtype)
+    rows = _checked_rows(grid.default_points() if params.grid is None else params.grid)
+    rows = leaf("grid", rows, dtype, shape=rows.shape)
+    return replace(params, grid=rows, scale=leaf("scale", params.scale, dtype))
+
+
+def _checked_rows(rows: Any) -> Array | np.ndarray:
+    try:
+        traced = any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(rows))
+        rows = jnp.asarray(rows) if traced else np.asarray(rows, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"grid must hold rows of four numbers, (d0, alpha, U, B): {error}") from None
+    if rows.ndim != 2 or rows.shape[1] != 4 or not len(rows):
+        raise ValueError(f"grid must hold rows of (d0, alpha, U, B), got shape {rows.shape}.")
+    check("grid's d0", rows[:, 0], "a non-negative integer")
+    return rows
+
+
+def init(params: Params) -> State:
+    """Start every instance at zero, with equal weights.
+
+    >>> init(Params(dim=2)).estimate.tolist()
+    [0.0, 0.0]
+    """
+    params = checked(params)
+    instances = jax.vmap(lambda point: grid.init(point, params.dim, params.subroutine, params.dtype))(_points(params))
+    mixer = boa.init(boa.Params(len(params.grid), np.ones(len(params.grid)), params.dtype))
+    zero = jnp.zeros((), jnp.int32)
+    return unshared(State(params, instances, mixer, instances.learner.estimate[0], zero, zero))
+
+
+def advance(state: State, grads: Array) -> State:
+    """Learn from the gradients of one loss, taken at the rows of `state.iterate`.
+
+    Each instance measures the loss's curvature by the secant from the mixture m to its own iterate x,
+
+        <grad(x) - grad(m), x - m> / |x - m|^2,
+
+    sets its `alpha` and `B` from recent means of that and of |grad(x)|_inf, and takes a step of `saew`. BOA then
+    steps on the linearised losses <grad(m), estimate - m>. So multiplying the loss by a constant changes nothing.
+
+    >>> optimum = jnp.array([0.0, 25.0, 0.0])
+    >>> state = init(Params(dim=3))
+    >>> for _ in range(300):
+    ...     state = step(state, jax.vmap(jax.grad(lambda theta: jnp.sum((theta - optimum) ** 2)))(state.iterate))
+    >>> [round(abs(x), 1) for x in state.sparse_estimate.tolist()]
+    [0.0, 25.0, 0.0]
+    """
+    chex.assert_shape(grads, (len(state.weights) + 1, state.params.dim))
+    steps, mixture, mixture_grad = increment(state.steps), state.estimate, grads[-1]
+    gaps = state.instances.learner.estimate - mixture[None]
+    losses = jnp.sum(gaps * mixture_grad[None], 1)
+    limit = _CLIP * jnp.median(jnp.abs(losses))
+    mixer = boa.advance(state.mixer, jnp.clip(losses, -limit, limit))
+    instances = jax.vmap(grid.advance, (0, 0, 0, None, None, None))(
+        state.instances, _points(state.params), grads[:-1], mixture, mixture_grad, steps
+    )
+    estimates = instances.learner.estimate
+    restart = (steps >= _FIRST_RESTART) & (steps & (steps - 1) == 0)
+    mixer = lax.cond(restart, lambda: _restarted(mixer, estimates - mixture[None]), lambda: mixer)
+    estimate = jnp.sum(mixer.weights[:, None] * estimates, 0)
+    return replace(state, instances=instances, mixer=mixer, estimate=estimate, steps=steps)
+
+
+step = guarded(advance, rank=2)
+
+
+def with_params(state: State, params: Params) -> State:
+    """Go on with other checked parameters, which reach the instances at the next step."""
+    return replace(state, params=params)
+
+
+def _points(params: Params) -> Array:
+    """The grid, with `scale` applied to U."""
+    return params.grid.at[:, 2].multiply(params.scale)
+
+
+def _restarted(mixer: boa.State, gaps: Array) -> boa.State:
+    """BOA afresh, from a prior that falls with the fourth power of an instance's distance from the mixture.
+
+    So the mixture hardly moves. A uniform prior would hand it to instances that are lost, for many steps.
+    """
+    squares = jnp.sum(gaps**2, 1)
+    near = jnp.quantile(squares, _NEAR) + jnp.finfo(squares.dtype).tiny
+    return varying_like(boa.init(replace(mixer.params, prior=(near / (near + squares)) ** 2)), gaps)

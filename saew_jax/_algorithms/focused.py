@@ -1,0 +1,75 @@
+"""Exponential weights over the corners of a ball, with half of the prior on the support of its centre.
+
+A coordinate's two corners have opposite gradients and equal priors, so one number serves for both.
+"""
+
+import math
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from .contract import pytree
+from .sums import Norm, Sum, ratio
+
+# The factor on the rate with the best worst case. A typical coordinate's gradient is about a third of the largest,
+# by which that rate is set. From 3 on, useless corners draw so much weight that their noise costs more.
+RATE = 2.0
+# The rate starts as if this many steps had been taken, so that the first gradient does not throw the iterate
+# into a corner of the ball, where it would spoil the session's average.
+WARM_UP = 8.0
+
+
+@pytree
+class State:
+    center: Array  # (dim,)
+    radius: Array
+    support: Array  # the number of non-zeros in the centre
+    total: Sum  # (dim,), the sum of the gradients
+    norm: Norm  # the root of the sum of |grad|_inf^2
+    direction: Array  # (dim,), in the unit ball
+
+    @property
+    def iterate(self) -> Array:
+        return self.center + self.radius[..., None] * self.direction
+
+
+def init(center: Array, radius: Array, B: Array) -> State:
+    """Start at the centre. The rate adapts to the gradients, so `B` is not used."""
+    dtype = center.dtype
+    support = jnp.sum(center != 0, dtype=dtype)
+    total = Sum.zeros(center.shape, dtype)
+    return State(center, jnp.asarray(radius, dtype), support, total, Norm.zero(dtype), jnp.zeros_like(center))
+
+
+def advance(state: State, grad: Array) -> State:
+    """With G_t = |grad|_inf at step t, the two corners of coordinate j get
+
+    weight ~ prior_j * exp(-+ eta * sum grad_j),   eta = RATE * sqrt(ln(4 dim) / (sum G_t^2 + WARM_UP max G_t^2)).
+    """
+    total, norm = state.total.add(grad), state.norm.add(jnp.abs(grad).max())
+    # Dividing by the largest gradient first keeps every factor in range.
+    score = ratio(total.value, norm.largest) * (
+        RATE * jnp.sqrt(_complexity(grad.size) / (norm.squares.value + WARM_UP))
+    )
+    peak, prior = jnp.abs(score).max(), _prior(state)
+    plus, minus = prior * jnp.exp(-score - peak), prior * jnp.exp(score - peak)
+    return replace(state, total=total, norm=norm, direction=(plus - minus) / jnp.sum(plus + minus))
+
+
+def constants(dim: int) -> tuple[float, float]:
+    """(a, b) of the regret bound. docs/paper.md has the proof."""
+    root = math.sqrt(_complexity(dim))
+    return (RATE + 1 / RATE) * root + 2, math.sqrt(WARM_UP) / RATE * root
+
+
+def _complexity(dim: int) -> float:
+    """ln(1 / prior) of the least likely corner."""
+    return math.log(4 * dim)
+
+
+def _prior(state: State) -> Array:
+    """In proportion to 1 / dim + [center_j != 0] / support, which is uniform around a centre of zero."""
+    return 1 + jnp.where(
+        state.center != 0, ratio(jnp.asarray(state.center.size, state.support.dtype), state.support), 0
+    )

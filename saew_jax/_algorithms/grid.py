@@ -1,0 +1,82 @@
+"""The instances of `auto`: SAEW whose `alpha` and `B` are multiples of what the gradients show.
+
+Each function is written for one instance. `auto` maps it over the grid.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import ball, saew
+from .contract import pytree
+from .sums import ratio
+
+SIZE = 48  # a multiple of 16, which is how many rows a CPU's matrix kernels take at a time
+# Too large a U costs a few short sessions, and too small a one loses the optimum. So the range reaches high.
+_U_RANGE = 0.3, 600.0
+_D0_RANGE = 4, 96
+# Low values make wide balls and long steps, which suit correlated columns. High ones make the least noise.
+_ALPHA_RANGE = 55.0, 400.0
+# Those are for d0 = 8. The theory widens the ball in proportion to d0, but few of a large support's
+# coordinates are wrong at once, and a higher alpha takes that back in part.
+_TYPICAL_D0, _ALPHA_GROWTH = 8, 0.4
+# About the largest of a few hundred gradients. It keeps a session from ending on a few small ones.
+_B = 6.0
+# The t-th measurement has the weight _RECENCY / (t + _RECENCY - 1), so that the latest fifth or so counts.
+_RECENCY = 5
+# A loss that shows no curvature counts as having this much, in units of |grad| / U. No session ends on so little,
+# but epsilon stays finite, and the estimate follows the average.
+_LEAST_CURVATURE = 1e-4
+
+
+def default_points() -> np.ndarray:
+    """(SIZE, 4) rows of (d0, alpha, U, B), spread evenly on a logarithmic scale.
+
+    No two share a value of U or alpha. Whatever range of one axis suits the data, its instances cover the others,
+    and their sessions end at different times, which BOA's average gains from.
+    """
+    index = np.arange(SIZE)
+
+    def spread(span: tuple[float, float], shares: np.ndarray) -> np.ndarray:
+        return span[0] * (span[1] / span[0]) ** shares
+
+    # Multiples of these two numbers fill the unit square about as evenly as any can.
+    first, second = (index * (math.sqrt(5) - 1) / 2) % 1, (index * (math.sqrt(2) - 1) + 0.5) % 1
+    d0 = spread(_D0_RANGE, first).round()
+    alpha = spread(_ALPHA_RANGE, second) * (d0 / _TYPICAL_D0) ** _ALPHA_GROWTH
+    return np.column_stack([d0, alpha, spread(_U_RANGE, index / (SIZE - 1)), np.full(SIZE, _B)])
+
+
+@pytree
+class Instance:
+    learner: saew.State
+    curvature: Array  # of the loss, between the iterate and the mixture: a recent mean
+    gradient_size: Array  # a recent mean of |grad|_inf
+
+
+def init(point: Array, dim: int, subroutine: ball.Subroutine, dtype: Any) -> Instance:
+    """An instance for one row of (d0, alpha, U, B)."""
+    d0, alpha, U, B = point
+    learner = saew.init(saew.Params(dim, jnp.minimum(d0, dim), alpha, U, B, subroutine=subroutine, dtype=dtype))
+    return Instance(learner, jnp.zeros_like(U), jnp.zeros_like(U))
+
+
+def advance(instance: Instance, point: Array, grad: Array, mixture: Array, mixture_grad: Array, t: Array) -> Instance:
+    """Take the t-th step. Both gradients are of the same loss, so their difference shows its curvature."""
+    gap = instance.learner.iterate - mixture
+    secant = ratio(jnp.sum((grad - mixture_grad) * gap), jnp.sum(gap**2))
+    share = _RECENCY / (t.astype(grad.dtype) + _RECENCY - 1)
+    curvature = instance.curvature + share * (secant - instance.curvature)
+    size = instance.gradient_size + share * (jnp.abs(grad).max() - instance.gradient_size)
+    learner = saew.with_params(instance.learner, _calibrated(instance.learner.params, point, curvature, size))
+    return Instance(saew.advance(learner, grad), curvature, size)
+
+
+def _calibrated(params: saew.Params, point: Array, curvature: Array, size: Array) -> saew.Params:
+    _, alpha, U, B = point
+    size = jnp.where(size > 0, size, 1)  # while all gradients are zero, any unit will do
+    return replace(params, alpha=alpha * jnp.maximum(curvature, _LEAST_CURVATURE * size / U), U=U, B=B * size)

@@ -1,0 +1,88 @@
+"""States and drivers among JAX's sharding tools. The checks run in a process that has two devices."""
+
+import functools
+import os
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import NamedSharding
+from jax.sharding import PartitionSpec as P
+from support import linear
+
+import saew_jax
+from saew_jax import auto, optim, saew
+
+SAEW = saew.Params(12, 3, 3000.0, 4.0, 1.0)
+OPTIMISERS = optim.saew(2, 1000.0, 4.0, 1.0), optim.auto(grid=[(2, 100.0, 2.0, 6.0), (4, 300.0, 8.0, 6.0)])
+grad_fn = jax.grad(lambda params: jnp.sum((params["w"] - 0.1) ** 2) + jnp.sum(params["b"] ** 2))
+assert_close = functools.partial(chex.assert_trees_all_close, atol=1e-4, rtol=1e-4)
+
+
+def train(tx, params, state=None):
+    def step(_, carry):
+        updates, state = tx.update(grad_fn(carry[0]), carry[1], carry[0], grad_fn=grad_fn)
+        return optax.apply_updates(carry[0], updates), state
+
+    params, state = jax.lax.fori_loop(0, 5, step, (params, tx.init(params) if state is None else state))
+    return params, optim.eval_params(state)
+
+
+def check_explicitly_sharded_parameters(mesh):
+    params = {"w": jnp.arange(8.0).reshape(4, 2) / 30, "b": jnp.full(2, 0.3)}
+    sharded = jax.device_put(params, {"w": NamedSharding(mesh, P("d")), "b": NamedSharding(mesh, P())})
+    for tx in OPTIMISERS:
+        expected = train(tx, params)
+        outside = tx.init(sharded)
+        tx.update(sharded, outside, sharded, grad_fn=lambda params: params)
+        with jax.set_mesh(mesh):
+            for result in (train(tx, sharded), jax.jit(functools.partial(train, tx))(sharded, outside)):
+                assert_close(jax.device_get(result), expected)
+                assert [part["w"].sharding.spec[0] for part in result] == ["d", "d"]
+
+
+def check_shard_map(mesh):
+    def on_each_device(function, *arrays):
+        def batched(*parts):
+            return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], parts)))
+
+        placed = jax.device_put(arrays, NamedSharding(mesh, P("d")))
+        result = jax.jit(jax.shard_map(batched, mesh=mesh, in_specs=P("d"), out_specs=P("d")))(*placed)
+        assert_close(jax.device_get(result), jax.vmap(function)(*arrays))
+
+    X, y, _ = linear(20)
+    X, y = X.reshape(2, 10, -1), y.reshape(2, 10) - 2
+    for module, params in ((saew, SAEW), (auto, auto.Params(12, [(3, 100.0, 2.0, 6.0), (5, 300.0, 8.0, 6.0)]))):
+        state = module.init(params)
+        on_each_device(lambda X, y: saew_jax.scan(module, state, X, y).state.sparse_estimate, X, y)  # noqa: B023
+    on_each_device(lambda grad: saew.step(saew.init(SAEW), grad).iterate, X[:, 0])
+    for tx in OPTIMISERS:
+        on_each_device(functools.partial(train, tx), {"w": X[:, 0] / 9, "b": y / 9})
+
+
+def check_a_context_mesh(mesh):
+    X, y, _ = linear(4200)
+
+    def results(mesh):
+        swept = saew_jax.sweep(saew, SAEW, {"alpha": [10.0, 3000.0]}, X[:50], y[:50] - 2, mesh=mesh)
+        return np.asarray(swept.state.estimate), saew_jax.fit(X, y, mesh=mesh).coef
+
+    expected = results(None)
+    with jax.set_mesh(mesh):
+        assert_close(results(mesh), expected)
+        assert_close(results(None), expected)
+
+
+def test_on_two_devices():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": os.pathsep.join(sys.path)}
+    done = subprocess.run([sys.executable, __file__], env=environment, capture_output=True, text=True, timeout=280)
+    assert done.returncode == 0, done.stderr
+
+
+if __name__ == "__main__":
+    for check in (check_explicitly_sharded_parameters, check_shard_map, check_a_context_mesh):
+        check(jax.make_mesh((2,), ("d",)))
