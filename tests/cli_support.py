@@ -34,3 +34,9 @@ FRAME = pd.DataFrame(
 )
 _signal = 30 * FRAME.area - 0.002 * FRAME.income + 900 * (FRAME["région"] == "Île") + 500 * FRAME.open
 FRAME["price"] = (_signal + _rng.normal(0, 20, 120)).round(2)
+
+
+def long_table():
+    """About 3 MB of CSV, the same bytes on every platform: y = 3 a - b + noise."""
+    rows = ((k * 7919 % 101, k * 104729 % 89, k * 1299709 % 97, k * 15485863 % 7) for k in range(240_000))
+    return ("a,b,c,y\n" + "".join(f"{a},{b},{c},{3 * a - b + noise}\n" for a, b, c, noise in rows)).encode()
