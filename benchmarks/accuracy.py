@@ -10,8 +10,6 @@ import numpy as np
 from scipy.special import expit
 
 import saew_jax
-from saew_jax._calibration.config import Config
-from saew_jax._edges.feeding import Learner
 
 from . import peers, problems, report
 from .problems import SIMULATIONS, Simulation
@@ -21,17 +19,13 @@ Rows = Iterator[list[Any]]
 QUANTILE = 0.8
 
 
-def without_nominations(X: np.ndarray, y: np.ndarray) -> saew_jax.Model:
-    return saew_jax.Model(Learner(Config(X.shape[1], nominate=False), None, ()), None, False).update(X, y)
-
-
 def simulated(options: argparse.Namespace) -> Rows:
     for name, simulation in SIMULATIONS.items():
         results, streaming = [], []
         for seed in range(options.draws):
             X, y, theta = simulation.draw(seed)
             coef = saew_jax.fit(X, y).coef
-            others = peers.lasso_cv(X, y)[0], saew_jax.fit(X, y, refit=False).coef, without_nominations(X, y).coef
+            others = peers.lasso_cv(X, y)[0], saew_jax.fit(X, y, refit=False).coef
             wrong = np.sum((coef != 0) & (theta == 0)), np.sum((coef == 0) & (theta != 0))
             results.append([*(error(c, theta) for c in (coef, *others)), *wrong])
             if seed < 3:
@@ -131,7 +125,7 @@ def drift(options: argparse.Namespace) -> Rows:
 
 
 PARTS = {
-    simulated: "case|fit|LassoCV|grid alone|refit, no nominations|wrongly in|wrongly out|SGD|river",
+    simulated: "case|fit|LassoCV|grid alone|wrongly in|wrongly out|SGD|river",
     noise: "pure noise|intercept alone",
     real: "table|fit|worst split|by time|by target|grid alone|SGD|river",
     quantile: "table|pinball loss / batch|coverage",

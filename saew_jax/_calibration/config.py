@@ -16,7 +16,6 @@ class Config:
     max_features: int | None = None
     half_life: float | None = None
     sparse: bool = False
-    nominate: bool = True  # off only to measure what the grid's nominations are worth
 
     @property
     def cap(self) -> int:

@@ -62,10 +62,10 @@ def absorb(state: Refit, page: Page, context: Context) -> Refit:
     return state._replace(work=work._replace(past=past), scores=scores)
 
 
-def renew(state: Refit, page: Page, context: Context, nominees: np.ndarray | None, hurried: bool) -> Refit:
+def renew(state: Refit, page: Page, context: Context, closed: bool, hurried: bool) -> Refit:
     """Solve on the past and the page in hand, which is not yet absorbed.
 
-    Each round may change the working set (unless `nominees` is None) and expands the page around the last
+    Each round may change the working set (unless it is `closed`) and expands the page around the last
     solution, until that moves by less than its own noise.
     """
     columns, earlier, state = jax.device_get((context.columns, context.earlier, state))
@@ -76,12 +76,12 @@ def renew(state: Refit, page: Page, context: Context, nominees: np.ndarray | Non
     # first, and the blend is decided once, from there.
     share, decided = (1.0, False) if config.loss == "logistic" else (None, True)
     for turn in range(2 if hurried else _ROUNDS):
-        screening = nominees is not None and len(state.work.columns) < config.dim
+        screening = not closed and len(state.work.columns) < config.dim
         if config.loss == "quantile":
             state = _smoothed(state, page, _residuals(state, page, context), context)
-        if screening and nominees is not None:
+        if screening:
             z = working_set.z_scores(_scores(state, page, context))
-            state = _moved(start, state, working_set.screen(z, in_use, nominees, size), page, context)
+            state = _moved(start, state, working_set.screen(z, in_use, size), page, context)
         if fresh and turn < 2 and config.loss == "quantile":
             state = _warm_started(state, page, context)
         found, total = _solve(state, page, context)

@@ -16,7 +16,6 @@ from .ensemble import INSTANCES
 from .pages import Page
 
 FURTHER_EXPERTS = ("refit", "diagonal")
-_NOMINEES = 24
 _HISTORY = 128
 
 
@@ -99,8 +98,7 @@ def _learn_rows(
         if config.refit:
             # A short last page cannot vouch for a new column, and those that it drove out would be lost.
             closed = last and stop < len(y) and 8 * stop < rows
-            nominees = _nominees(config, mixed) if due and not closed else None
-            head = _refitted(head, seen, now, decay, nominees, due, whole)
+            head = _refitted(head, seen, now, decay, closed, due, whole)
         heads.append(head._replace(history=_recorded(head, rows)) if due else head)
     return new._replace(heads=tuple(heads))
 
@@ -153,23 +151,14 @@ def _task(
     )
 
 
-def _nominees(config: Config, mixed: ensemble.Ensemble) -> np.ndarray:
-    """The largest coordinates of the grid's averages, weighted as BOA weighs the instances."""
-    if not config.nominate or config.first_working_set == config.dim:
-        return np.zeros(0, int)
-    averages, weights = sharding.to_host((mixed.grid.average, mixed.mixer.weights))
-    size = np.abs(np.einsum("i,ij->j", weights[:INSTANCES], averages[:INSTANCES, :-1]))
-    return np.argsort(-size, kind="stable")[:_NOMINEES]
-
-
 def _refitted(
-    head: Head, page: Page, now: refit.Context, decay: float, nominees: np.ndarray | None, due: bool, whole: bool
+    head: Head, page: Page, now: refit.Context, decay: float, closed: bool, due: bool, whole: bool
 ) -> Head:
     """Bring the further experts up to date with the page, which is only absorbed once it is `whole`."""
     config, experts, marginal = now.config, head.experts, head.diagonal
     state = head.refit if config.half_life is None else refit.age(head.refit, decay)
     if due:
-        state = refit.renew(state, page, now, nominees, hurried=not whole)
+        state = refit.renew(state, page, now, closed, hurried=not whole)
     if whole:
         state = refit.absorb(state, page, now)
     if due:

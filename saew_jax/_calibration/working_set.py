@@ -39,10 +39,9 @@ def collinear(total: Quadratic) -> bool:
     return bool(np.linalg.eigvalsh(centred / sd / sd[:, None])[0] < 0.015)
 
 
-def screen(z: np.ndarray, in_use: np.ndarray, nominees: np.ndarray, size: int) -> np.ndarray:
-    """The columns in use, then the grid's nominees, then the largest residual correlations."""
+def screen(z: np.ndarray, in_use: np.ndarray, size: int) -> np.ndarray:
+    """The columns in use, then the largest residual correlations."""
     merit = np.abs(z) / (1 + np.abs(z))
-    merit[nominees] += z[nominees] != 0
     merit[in_use] += 2
     return np.sort(np.argsort(-merit.round(9), kind="stable")[:size])
 
