@@ -37,6 +37,6 @@ FRAME["price"] = (_signal + _rng.normal(0, 20, 120)).round(2)
 
 
 def long_table():
-    """About 3 MB of CSV, the same bytes on every platform: y = 3 a - b + noise."""
-    rows = ((k * 7919 % 101, k * 104729 % 89, k * 1299709 % 97, k * 15485863 % 7) for k in range(240_000))
+    """About 6 MB of CSV, the same bytes on every platform: y = 3 a - b + noise."""
+    rows = ((k * 7919 % 101, k * 104729 % 89, k * 1299709 % 97, k * 15485863 % 7) for k in range(500_000))
     return ("a,b,c,y\n" + "".join(f"{a},{b},{c},{3 * a - b + noise}\n" for a, b, c, noise in rows)).encode()
