@@ -1,1 +1,0 @@
-"""Layer 3: SAEW without parameters. Algorithm 3, and the one-pass form behind `fit`."""

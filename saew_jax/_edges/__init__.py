@@ -1,1 +1,0 @@
-"""Layer 4: input checks and side effects."""
