@@ -33,7 +33,7 @@ start = time.perf_counter()
 model = saew_jax.fit(X, y)
 found.update(model=[model.intercept, *model.coef], s=time.perf_counter() - start)"""
 
-_COMMAND = "from saew_jax._edges.cli.main import main; assert not main(['fit', sys.argv[1], '--target', 'y'])"
+_COMMAND = "from saew_jax._cli.main import main; assert not main(['fit', sys.argv[1], '--target', 'y'])"
 _READERS = {
     "PyArrow": ("from pyarrow import csv", "csv.open_csv(sys.argv[1])"),
     "Polars": ("import polars", "polars.scan_csv(sys.argv[1]).collect_batches()"),

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 import saew_jax
 from saew_jax import saew
 from saew_jax._algorithms import saew as internals
-from saew_jax._calibration.config import Config
-from saew_jax._calibration.ensemble import INSTANCES
+from saew_jax._algorithms.grid import SIZE
+from saew_jax._fit.config import Config
 
 from . import peers, report
 from .problems import Simulation
@@ -69,7 +69,7 @@ def headline(picture: Path) -> Iterator[list[Any]]:
     results = {name: (seconds, error(coef, theta)) for name, (seconds, coef) in timings.items()}
     _draw(results, picture)
     yield from ([name, seconds, seconds / results["fit"][0], value] for name, (seconds, value) in results.items())
-    flops = len(y) * (4 * (INSTANCES + 1) * X.shape[1] + 2 * (Config(X.shape[1]).first_working_set + 2) ** 2)
+    flops = len(y) * (4 * (SIZE + 1) * X.shape[1] + 2 * (Config(X.shape[1], ()).first_working_set + 2) ** 2)
     reached, peak = flops / results["fit"][0], _matmul_rate()
     print(f"\nfit's matrix products: {reached / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s, {reached / peak:.0%}")
 

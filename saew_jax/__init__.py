@@ -3,22 +3,26 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import _moved  # noqa: F401
+
 if TYPE_CHECKING:
+    from ._api.calibrate import Calibrated, calibrate
+    from ._api.drivers import aggregate, scan, sweep
+    from ._api.fitting import fit
+    from ._api.model import Model, load
     from ._drivers.aggregation import Aggregation
     from ._drivers.loop import Run
-    from ._edges.calibrate import Calibrated, calibrate
-    from ._edges.drivers import aggregate, scan, sweep
-    from ._edges.model import Model, fit, load
 
 __all__ = ["Aggregation", "Calibrated", "Model", "Run", "aggregate", "calibrate", "fit", "load", "scan", "sweep"]
 
 # Everything loads on first use, so that `saew --help` does not wait for JAX.
 _HOMES = {
-    **dict.fromkeys(["Calibrated", "calibrate"], "._edges.calibrate"),
+    **dict.fromkeys(["Calibrated", "calibrate"], "._api.calibrate"),
     "Aggregation": "._drivers.aggregation",
     "Run": "._drivers.loop",
-    **dict.fromkeys(["aggregate", "scan", "sweep"], "._edges.drivers"),
-    **dict.fromkeys(["Model", "fit", "load"], "._edges.model"),
+    **dict.fromkeys(["aggregate", "scan", "sweep"], "._api.drivers"),
+    **dict.fromkeys(["Model", "load"], "._api.model"),
+    "fit": "._api.fitting",
 }
 _MODULES = ("auto", "ball", "boa", "bounds", "eg", "losses", "optim", "rda", "saew")
 

@@ -4,9 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ._edges import extras, model
+from . import _extras
+from ._api.model import Model
+from ._fit.losses import Logistic, Quantile, Square
 
-with extras.needing("sklearn"):
+with _extras.needing("sklearn"):
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.utils.multiclass import check_classification_targets, type_of_target
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -17,7 +19,7 @@ _INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float
 
 
 class _Linear(BaseEstimator):
-    _loss = "square"
+    _loss = Square.name
 
     def __init__(self, *, max_features: int | None = None, half_life: float | None = None, refit: bool = True) -> None:
         self.max_features = max_features
@@ -34,12 +36,14 @@ class _Linear(BaseEstimator):
 
     def _learn(self, X: Any, y: Any, sample_weight: Any, first: bool) -> Self:
         if first:
-            self.model_ = model.fit(X, y, sample_weight=sample_weight, loss=self._loss, **self.get_params())
+            from ._api.fitting import fit  # here, so that an unpickled estimator predicts without JAX
+
+            self.model_ = fit(X, y, sample_weight=sample_weight, loss=self._loss, **self.get_params())
         else:
             self.model_ = self.model_.update(X, y, sample_weight=sample_weight)
         return self
 
-    def _fitted(self) -> model.Model:
+    def _fitted(self) -> Model:
         check_is_fitted(self)
         return self.model_
 
@@ -89,7 +93,7 @@ class SAEWQuantileRegressor(_Regressor):
     [0.0, 0.0, 3.0, 0.0]
     """
 
-    _loss = "quantile"
+    _loss = Quantile.name
 
     def __init__(
         self,
@@ -117,7 +121,7 @@ class SAEWClassifier(ClassifierMixin, _Linear):
     ['yes']
     """
 
-    _loss = "logistic"
+    _loss = Logistic.name
     classes_: np.ndarray
 
     def __sklearn_tags__(self) -> Any:

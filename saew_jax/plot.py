@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ._calibration import verdict
-from ._edges import extras, text
-from ._edges.model import Model
+from . import _extras
+from ._api.model import Model, contents
+from ._display import text
 
-with extras.needing("plot"):
+with _extras.needing("plot"):
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 
@@ -27,15 +27,16 @@ def coefficients(model: Model, *, most: int = 20, ax: Axes | None = None) -> Axe
     >>> len(coefficients(saew_jax.fit(X, 3 * X[:, 2])).patches)
     1
     """
-    ranked, config = model._ranked()[:most], model._learner.config
+    description, fitted = contents(model).description, contents(model).fitted
+    ranked, levels = fitted.ranked[:most], description.config.quantiles
     ax = _axes(ax, "change in prediction per standard deviation", "feature")
-    effects = (model._result.coefs * model._result.sd)[:, ranked]
+    effects = (fitted.slopes * fitted.sd)[:, ranked]
     height = 0.8 / len(effects)
     for head, effect in enumerate(effects):
         places = np.arange(len(ranked)) - 0.4 + (head + 0.5) * height
-        ax.barh(places, effect, height, label=f"quantile {config.quantiles[head]:g}")
+        ax.barh(places, effect, height, label=f"quantile {levels[head]:g}" if levels else None)
     # Names are data: a dollar sign in one must not start maths.
-    names = [text.printable(model._name(column), 32) for column in ranked]
+    names = [text.printable(description.name_of(column), 32) for column in fitted.columns[ranked]]
     ax.set_yticks(range(len(ranked)), names, parse_math=False, usetex=False)
     ax.invert_yaxis()
     ax.locator_params(axis="x", nbins=6)
@@ -53,30 +54,32 @@ def learning_curve(model: Model, *, ax: Axes | None = None) -> Axes:
     >>> len(learning_curve(saew_jax.fit(X, 3 * X[:, 2])).lines)
     2
     """
-    history = np.mean(model._result.histories, 0)
-    weight, ours, naive = np.diff(history[:, 1:4], axis=0, prepend=0).T
-    ax = _axes(ax, "rows seen", f"mean {model._learner.config.loss} loss since the previous point")
-    ax.plot(history[:, 0], ours / weight, "o-", markersize=3, label="model")
-    ax.plot(history[:, 0], naive / weight, "--", color="gray", label="baseline")
+    history, loss = contents(model).fitted.history, contents(model).description.config.loss
+    totals = history.weight, history.loss, history.baseline_loss
+    weight, ours, naive = (np.diff(total.mean(0), prepend=0) for total in totals)
+    ax = _axes(ax, "rows seen", f"mean {loss.name} loss since the previous point")
+    ax.plot(history.rows[0], ours / weight, "o-", markersize=3, label="model")
+    ax.plot(history.rows[0], naive / weight, "--", color="gray", label="baseline")
     ax.set(xscale="log", yscale="log" if (ours > 0).all() else "linear")
     ax.legend()
     return ax
 
 
 def expert_weights(model: Model, *, most: int = 5, ax: Axes | None = None) -> Axes:
-    """BOA's weights over time: its `most` favoured experts, and the rest together.
+    """BOA's weights over time: its `most` favoured experts, and the rest together. The grid counts as one.
 
     >>> import saew_jax
     >>> X = np.random.default_rng(0).normal(size=(200, 4))
     >>> expert_weights(saew_jax.fit(X, 3 * X[:, 2])).get_ylabel()
     'weight in BOA'
     """
-    history, names = np.mean(model._result.histories, 0), verdict.expert_names(model._learner.config.dim)
-    weights = history[:, 4:].T
+    history, names = contents(model).fitted.history, contents(model).fitted.experts
+    weights = history.shares.mean(0).T
     shown = [k for k in np.argsort(-weights.max(1))[:most] if weights[k].any()]
     ax = _axes(ax, "rows seen", "weight in BOA")
-    labels, colors = ([*(names[k] for k in shown), "other experts"], [*(f"C{k}" for k in range(len(shown))), "silver"])
-    ax.stackplot(history[:, 0], *weights[shown], 1 - weights[shown].sum(0), labels=labels, colors=colors)
+    labels = [*(names[k] for k in shown), *(["other experts"] if weights.any(1).sum() > len(shown) else [])]
+    colors = [*(f"C{k}" for k in range(len(shown))), "silver"]
+    ax.stackplot(history.rows[0], *weights[shown], 1 - weights[shown].sum(0), labels=labels, colors=colors)
     ax.set(xscale="log", ylim=(0, 1))
     ax.margins(x=0)
     ax.legend(loc="lower right", fontsize="small")

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
-from saew_jax._edges.cli.main import main
+from saew_jax._cli.main import main
 
 
 def saew(*words, status=0):

@@ -2,6 +2,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from saew_jax._fit import compiling
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -9,6 +11,12 @@ settings.load_profile("quick")
 @pytest.fixture
 def x64():
     with jax.enable_x64():
+        yield
+
+
+@pytest.fixture
+def engine():
+    with compiling.engine_settings():
         yield
 
 

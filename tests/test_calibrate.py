@@ -8,7 +8,7 @@ import reference
 
 import saew_jax
 from saew_jax import ball, losses, saew
-from saew_jax._calibration import doubling
+from saew_jax._drivers import doubling
 from saew_jax._drivers import grid as grids
 
 RNG = np.random.default_rng(0)

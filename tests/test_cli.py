@@ -1,7 +1,6 @@
 """The commands, on clean files."""
 
 import io
-import json
 import signal
 import subprocess
 import sys
@@ -17,7 +16,7 @@ from support import NARROW, assert_same_model, linear, python
 
 import saew_jax
 
-COMMAND = [sys.executable, "-c", "import sys; from saew_jax._edges.cli.main import main; sys.exit(main())"]
+COMMAND = [sys.executable, "-c", "import sys; from saew_jax._cli.main import main; sys.exit(main())"]
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
 
@@ -162,18 +161,19 @@ def test_an_interrupted_run_resumes_to_the_same_model(number):
     assert not Path("m.checkpoint").exists()
 
 
-def test_version_1_of_a_command_line_model_predicts():
-    """The file was fitted on FRAME. It must never be rewritten."""
-    fixtures = Path(__file__).parent / "fixtures"
+def test_model_only():
     FRAME.to_csv("data.csv", index=False)
-    Path("m").write_bytes((fixtures / "v1-cli.saew").read_bytes())
-    expected = json.loads((fixtures / "v1.json").read_text())["cli_predictions"]
-    np.testing.assert_allclose(predictions("m data.csv").squeeze()[:5], expected)
+    assert saew_json("fit data.csv --target price --out small --model-only") == saew_json("show small")
+    saew("fit data.csv --target price --out whole")
+    assert saew("predict small data.csv").out == saew("predict whole data.csv").out
+    with pytest.raises(ValueError, match="--model-only"):
+        saew_jax.load("small").update([[0.0]], [0.0])
+    assert "needs --out" in saew("fit data.csv --target price --model-only", status=1).err
 
 
 def test_help_and_a_missing_extra_need_no_jax():
     code = """import contextlib, sys
-from saew_jax._edges.cli.main import main
+from saew_jax._cli.main import main
 with contextlib.suppress(SystemExit):
     main(["fit", "--help"])
 sys.modules["pyarrow"], sys.stderr = None, sys.stdout

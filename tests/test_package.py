@@ -34,12 +34,26 @@ def test_public_names_stay_and_have_examples(name):
     assert [public for public in module.__all__ if ">>>" not in getattr(module, public).__doc__] == []
 
 
-def test_imports_point_up_the_layers():
-    layers = ["_algorithms", "_drivers", "_calibration", "_edges"]
-    for rank, layer in enumerate(layers):
-        for path in (Path(saew_jax.__file__).parent / layer).rglob("*.py"):
+FOLDERS = ["_algorithms", "_drivers", "_fit", "_data", "_storage", "_display", "_api", "_cli"]
+PACKAGE = Path(saew_jax.__file__).parent
+
+
+def test_imports_point_up_the_folders():
+    for rank, folder in enumerate(FOLDERS):
+        for path in (PACKAGE / folder).rglob("*.py"):
             imports = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-            assert not {(node.module or "").split(".")[0] for node in imports} & set(layers[rank + 1 :]), path
+            assert not {(node.module or "").split(".")[0] for node in imports} & set(FOLDERS[rank + 1 :]), path
+
+
+def test_the_architecture_page_lists_the_folders():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(FOLDERS)
+    assert re.findall(r"(?m)^\| `(_\w+)/`", (ROOT / "docs/architecture.md").read_text()) == FOLDERS
+
+
+def test_only_a_loss_knows_its_name():
+    for path in set(PACKAGE.rglob("*.py")) - {*PACKAGE.glob("_fit/losses/*.py"), PACKAGE / "_storage/version1.py"}:
+        constants = {node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)}
+        assert not constants & {"square", "logistic"} or path == PACKAGE / "losses.py", path
 
 
 def pip(*arguments):

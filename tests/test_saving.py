@@ -14,6 +14,9 @@ from support import NARROW, WIDE, assert_same_model, linear, python, task
 
 import saew_jax
 from benchmarks import problems
+from saew_jax._data import feeding
+from saew_jax._storage import version2
+from saew_jax.estimators import SAEWRegressor
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -49,16 +52,59 @@ def test_going_on_in_a_new_process(saved, tmp_path):
     assert_same_model(saew_jax.load(saved), saew_jax.fit(*linear(4200)[:2]).update(X, y))
 
 
-def test_version_1_opens_and_goes_on():
-    """The file was fitted on linear(4200) with columns c0, c1, ... It must never be rewritten."""
-    model, (X, y, theta) = saew_jax.load(FIXTURES / "v1.saew"), linear(5000, seed=1)
-    expected = json.loads((FIXTURES / "v1.json").read_text())
-    assert (model.rows, model.feature_names[3]) == (4200, "c3")
-    np.testing.assert_allclose([model.intercept, *model.coef], expected["model"], atol=1e-9)
-    assert model.progressive_loss == pytest.approx(expected["progressive_loss"], rel=1e-4)
-    model = model.update(X, y)
-    assert model.rows == 9200
-    np.testing.assert_allclose(model.coef, theta, atol=0.005)
+def test_a_loaded_model_never_solves_again(saved, monkeypatch):
+    X, _, _ = linear(50, seed=1)
+    expected = saew_jax.fit(*linear(4200)[:2])
+    monkeypatch.setattr(feeding, "finished", None)
+    for model in (saew_jax.load(saved), pickle.loads(pickle.dumps(saew_jax.load(saved)))):
+        assert_same_model(model, expected)
+        np.testing.assert_array_equal(model.predict(X), expected.predict(X))
+        assert repr(model) == repr(expected)
+
+
+def test_reading_a_model_imports_no_jax(saved, tmp_path):
+    X, y, _ = linear(300)
+    (tmp_path / "pickle").write_bytes(pickle.dumps([saew_jax.load(saved), SAEWRegressor().fit(X, y)]))
+    np.savetxt(tmp_path / "X.csv", X[:3], delimiter=",", header=",".join(map("c{}".format, range(NARROW))), comments="")
+    code = """import pickle, sys, numpy, saew_jax
+from saew_jax._cli.main import main
+for model in (saew_jax.load("model.saew"), *pickle.load(open("pickle", "rb"))):
+    print(model.predict(numpy.zeros((1, 12))).round(1))
+saew_jax.load("model.saew").save("again")
+assert main(["predict", "model.saew", "X.csv"]) == main(["show", "model.saew", "--plot", "model.png"]) == 0
+assert not {"jax", "jaxlib"} & set(sys.modules)"""
+    assert python(code, cwd=tmp_path).split()[:4] == ["[2.]", "[2.]", "[2.]", "prediction"]
+    assert (tmp_path / "again").read_bytes() == saved.read_bytes()
+
+
+@pytest.mark.parametrize("kind", ["wide", "quantiles"])
+def test_the_model_alone_is_small_and_holds_no_row(kind, tmp_path):
+    X, y, _ = linear(4200, WIDE if kind == "wide" else NARROW)
+    model = saew_jax.fit(X, y, **{} if kind == "wide" else {"loss": "quantile", "quantile": [0.9, 0.1]})
+    model.save(tmp_path / "m", resumable=False)
+    data, alone = (tmp_path / "m").read_bytes(), saew_jax.load(tmp_path / "m")
+    assert len(data) < 10_000
+    assert not any(value.tobytes() in data for value in (*X[-1], *X[0], y[-1], y[0]))
+    assert_same_model(alone, model)
+    np.testing.assert_array_equal(alone.predict(X), model.predict(X))
+    for each in (alone, pickle.loads(pickle.dumps(alone))):
+        with pytest.raises(ValueError, match=r"model alone.*resumable=False"):
+            each.update(X, y)
+
+
+def test_the_map_names_every_array_and_no_other(saved):
+    with zipfile.ZipFile(saved) as archive:
+        found = {name.removesuffix(".npy") for name in archive.namelist()} - {"header.json"}
+    folders = {"model/": version2.HISTORY, "state/": version2.STREAM, "state/0/": version2.HEAD}
+    mapped = {folder + name for folder, names in folders.items() for name in names}
+    assert found == {*mapped, *version2.MODEL, *version2.PENDING, *version2.PENDING_DENSE}
+
+
+def test_version_2_predicts_as_saved_and_goes_on():
+    """The file was fitted on linear(4200). Once released, it must never be rewritten."""
+    model, (X, y, theta) = saew_jax.load(FIXTURES / "v2.saew"), linear(5000, seed=1)
+    np.testing.assert_allclose(model.predict(X[:5]), json.loads((FIXTURES / "v2.json").read_text()), rtol=1e-14)
+    np.testing.assert_allclose(model.update(X, y).coef, theta, atol=0.005)
 
 
 def test_a_full_disk_leaves_the_last_file(saved, monkeypatch):
@@ -107,7 +153,7 @@ def rewrite(path, name, change):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"version": 2}, "version 2, newer"), ({"format": "x"}, "another format"), ({"dim": 10**9}, "corrupt")],
+    [({"version": 3}, "version 3, newer"), ({"format": "x"}, "another format"), ({"dim": 10**9}, "corrupt")],
 )
 def test_foreign_headers(saved, change, message):
     rewrite(saved, "header.json", lambda data: json.dumps(json.loads(data) | change))
@@ -115,7 +161,16 @@ def test_foreign_headers(saved, change, message):
         saew_jax.load(saved)
 
 
-@pytest.mark.parametrize("name", ["pending/X.npy", "stream/origin.npy", "stream/heads/0/history.npy"])
+@pytest.mark.parametrize("name", ["model/columns", "model/slopes", "state/0/refit/theta", "state/0/grid/estimate"])
+def test_an_array_of_the_wrong_shape_is_refused(saved, name):
+    wrong = io.BytesIO()
+    np.save(wrong, np.zeros(7))
+    rewrite(saved, name + ".npy", lambda _: wrong.getvalue())
+    with pytest.raises(ValueError, match="corrupt"):
+        saew_jax.load(saved).update(*linear(5)[:2])
+
+
+@pytest.mark.parametrize("name", ["pending/X.npy", "state/origin.npy", "model/slopes.npy"])
 def test_huge_claims_are_refused(saved, name):
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})

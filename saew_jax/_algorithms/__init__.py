@@ -1,1 +1,1 @@
-"""Layer 1: pure functions on immutable pytrees, which know nothing of data sets or files."""
+"""Pure functions on immutable pytrees, which know nothing of data sets or files."""

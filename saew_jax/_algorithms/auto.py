@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from . import ball, boa, grid
-from .contract import check, check_size, float_type, guarded, leaf, pytree, static, unshared, varying_like
+from . import ball, boa, grid, saew
+from .contract import check, check_size, float_type, guarded, leaf, pytree, select, static, unshared, varying_like
 from .sums import increment
 from .truncate import truncate
 
@@ -161,6 +161,18 @@ step = guarded(advance, rank=2)
 def with_params(state: State, params: Params) -> State:
     """Go on with other checked parameters, which reach the instances at the next step."""
     return replace(state, params=params)
+
+
+def reset(state: State, which: Array) -> State:
+    """Start these instances afresh, and BOA at the next step."""
+    instances = jax.vmap(select)(which, init(state.params).instances, state.instances)
+    return replace(state, instances=instances, steps=jnp.full_like(state.steps, _FIRST_RESTART - 1))
+
+
+def started_at(state: State, estimate: Array, radius: Array) -> State:
+    """A new state, moved to an `estimate` that each instance keeps until its own radius is below `radius`."""
+    learners = jax.vmap(saew.started_at, (0, None, None))(state.instances.learner, estimate, radius)
+    return replace(state, instances=replace(state.instances, learner=learners), estimate=estimate)
 
 
 def _points(params: Params) -> Array:

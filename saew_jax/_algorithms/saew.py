@@ -138,6 +138,15 @@ def with_params(state: State, params: Params) -> State:
     return replace(state, current=ball.with_params(state.current, resized))
 
 
+def started_at(state: State, estimate: Array, radius: Array) -> State:
+    """A new state, as if session 0 had ended with this estimate and radius."""
+    session = jnp.ones_like(state.session)
+    where = replace(
+        state.current.params, center=truncate(estimate, state.params.d0), radius=_ball_radius(state, session)
+    )
+    return replace(state, current=ball.init(where), session=session, radius=radius, estimate=estimate)
+
+
 def learn(state: State, grad: Array) -> State:
     """The body of the paper's inner loop."""
     params = state.params

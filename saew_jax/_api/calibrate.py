@@ -10,8 +10,8 @@ import numpy as np
 
 from .._algorithms import ball, losses
 from .._algorithms.contract import check, check_size
-from .._calibration import doubling
-from . import tables
+from .._data import tables
+from .._drivers import doubling
 from .drivers import checked_data
 
 _FORECASTS = 2**24  # held at once by `predict`

@@ -15,9 +15,9 @@ from .. import _flax  # noqa: F401
 from .._algorithms import boa, losses
 from .._algorithms.contract import Algorithm, check_size, leaf_fields
 from .._algorithms.losses import Loss
+from .._data import tables
 from .._drivers import aggregation, loop
 from .._drivers import grid as grids
-from . import tables
 
 
 def scan(

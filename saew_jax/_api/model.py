@@ -1,31 +1,22 @@
-"""`fit`, and the model that it returns."""
+"""`Model` and `load`. They import JAX only to learn."""
 
 import functools
 import io
-import itertools
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import IO, TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-from jax.sharding import Mesh
 
-from .._calibration import verdict
-from . import archive, feeding, paging, settings, storage, tables, text
-from .progress import Bar
+from .._data import rows
+from .._display.summary import summary
+from .._storage import archive, files
+from .contents import Contents, Stored
 
+if TYPE_CHECKING:
+    from jax.sharding import Mesh
 
-@dataclass(frozen=True)
-class _Result:
-    intercepts: np.ndarray  # (heads,)
-    coefs: np.ndarray  # (heads, dim)
-    experts: tuple[Any, ...]
-    histories: tuple[np.ndarray, ...]
-    baselines: np.ndarray
-    means: np.ndarray
-    sd: np.ndarray
+_SHOWN = 15  # features in a model's repr, which then fits a small window
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +26,7 @@ class Model:
     A model never changes. With a list of quantiles, `coef`, `intercept`, the losses and `experts` have one
     entry for each, and `predict` one column.
 
+    >>> from saew_jax import fit
     >>> X = np.random.default_rng(0).normal(size=(200, 4))
     >>> model = fit(X, 1 + 3 * X[:, 2])
     >>> model
@@ -47,209 +39,123 @@ class Model:
     [7.0]
     """
 
-    _learner: feeding.Learner
-    _names: tuple[str, ...] | None
-    _several: bool
-    _notes: dict[str, Any] = field(default_factory=dict)  # how the command line read the file
+    _contents: Contents
 
-    @property
+    @functools.cached_property
     def coef(self) -> np.ndarray:
         """The slopes, in the units of X and y. Most are exactly zero."""
-        return self._each(self._result.coefs)
+        fitted = self._contents.fitted
+        return self._each(fitted.spread_out(fitted.slopes, self._contents.description.config.dim))
 
     @property
     def intercept(self) -> Any:
         """The prediction at zero (in log-odds, for the logistic loss)."""
-        return self._each(self._result.intercepts)
+        return self._each(self._contents.fitted.intercepts)
 
     @property
     def feature_names(self) -> tuple[str, ...] | None:
         """The columns of the frame that the model was fitted on, or None for an array."""
-        return self._names
+        return self._contents.description.names
 
     @property
     def rows(self) -> int:
         """The number of rows learned from. Those of weight zero do not count."""
-        return self._learner.rows
+        return self._contents.source.rows
 
     @property
     def progressive_loss(self) -> Any:
         """The mean loss of BOA's mixture, each row predicted before it was learned."""
-        return self._each(np.array([h[-1, 2] / h[-1, 1] for h in self._result.histories]))
+        return self._each(self._contents.fitted.progressive_loss)
 
     @property
     def baseline_loss(self) -> Any:
         """The same for the running mean, quantile or class frequency."""
-        return self._each(np.array([h[-1, 3] / h[-1, 1] for h in self._result.histories]))
+        return self._each(self._contents.fitted.baseline_loss)
 
     @property
     def experts(self) -> Any:
-        """BOA's experts as (name, weight) pairs, its favourite first."""
-        return self._each(self._result.experts)
+        """BOA's experts as (name, weight) pairs, its favourite first. The grid is listed by its instances."""
+        fitted = self._contents.fitted
+        ranked = tuple(
+            tuple((fitted.members[k], float(weights[k])) for k in np.argsort(-weights, kind="stable") if weights[k] > 0)
+            for weights in fitted.member_weights
+        )
+        return ranked if self._contents.description.several else ranked[0]
 
     def predict(self, X: Any) -> np.ndarray:
         """Predict each row: a probability for the logistic loss, and quantiles that never cross."""
-        scores = self._scores(X)
-        if self._learner.config.loss == "logistic":
-            scores = np.exp(-np.logaddexp(0, -scores))
-        return scores if self._several else scores[:, 0]
+        description = self._contents.description
+        predictions = description.config.loss.inverse_link(self._contents.linear_predictions(X))
+        return predictions if description.several else predictions[:, 0]
 
     def update(
-        self, X: Any, y: Any = None, *, sample_weight: Any = None, mesh: Mesh | None = None, progress: bool = False
+        self, X: Any, y: Any = None, *, sample_weight: Any = None, mesh: "Mesh | None" = None, progress: bool = False
     ) -> "Model":
         """A new model that has also seen these rows, the same as if `fit` had been given them all."""
-        return self._fed(paging.chunks(X, y, sample_weight, self._names), mesh, _bar(X, progress))
+        learner = self._contents.source.learner
+        from .fitting import bar_for, fed
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole learning state. An existing file is replaced only once the new one is complete."""
+        source = fed(learner, rows.chunks(X, y, sample_weight, self.feature_names), mesh, bar_for(X, progress))
+        return Model(replace(self._contents, source=source))
+
+    def save(self, path: str | os.PathLike[str], *, resumable: bool = True) -> None:
+        """Write the model. An existing file is replaced only once the new one is complete.
+
+        Args:
+            path: The file to write.
+            resumable: Whether to include what `update` needs, which holds up to 4,096 training rows. Without it the
+                file has a few kilobytes. A model that was loaded without it is saved without it.
+        """
         with archive.replacing(path) as file:
-            self._write(file)
+            self._write(file, resumable)
 
     def __repr__(self) -> str:
-        return self._summary(15)
+        return summary(self._contents.description, self._contents.fitted, _SHOWN)
 
     def __reduce__(self) -> tuple[Any, ...]:
         buffer = io.BytesIO()
-        self._write(buffer)
+        self._write(buffer, resumable=True)
         return _from_bytes, (buffer.getvalue(),)
 
-    def _scores(self, X: Any) -> np.ndarray:
-        """The linear predictions, (rows, heads)."""
-        config, table, coefs = self._learner.config, tables.Table(X, self._names), self._result.coefs
-        tables.require_width(table, config.dim)
-        tables.require_rows("X", table.rows)
-        used = np.flatnonzero(coefs.any(0))
-        parts = [part[:, used] @ coefs[:, used].T for part in table.slices(config.page_rows)]
-        # Sorting crossed quantiles never raises their total pinball loss.
-        return np.sort(np.concatenate(parts) + self._result.intercepts)[:, np.argsort(np.argsort(config.quantiles))]
+    def _write(self, file: IO[bytes], resumable: bool) -> None:
+        description, source = self._contents.description, self._contents.source
+        files.write(file, files.Saved(description, source.fitted, source.state if resumable else None))
 
-    def _write(self, file: Any) -> None:
-        storage.write(file, self._learner, self._names, self._several, self._notes)
-
-    def _fed(self, chunks: Any, mesh: Mesh | None, bar: Bar | None) -> "Model":
-        if mesh is not None and not isinstance(mesh, Mesh):
-            raise ValueError(f"mesh must be a jax.sharding.Mesh or None, got {mesh!r}.")
-        model = replace(self, _learner=feeding.feed(self._learner, chunks, mesh, bar))
-        if model.rows == 0:
-            raise ValueError("X is empty: it has no rows, or sample_weight is zero for all of them.")
-        if bar:
-            bar.close(model.rows - self.rows, np.ravel(model.progressive_loss)[0])
-        return model
-
-    @functools.cached_property
-    def _result(self) -> _Result:
-        config, state = self._learner.config, feeding.finished(self._learner)
-        with jax.enable_x64():
-            verdicts = [verdict.conclude(config, state, head) for head in range(len(state.heads))]
-        intercepts, coefs = np.array([v.intercept for v in verdicts]), np.stack([v.coef for v in verdicts])
-        if not (np.isfinite(coefs).all() and np.isfinite(intercepts).all()):
-            raise FloatingPointError("The fit overflowed. Rescale the most extreme of X, y and sample_weight.")
-        coefs.flags.writeable = intercepts.flags.writeable = False
-        columns = jax.device_get(state.columns)
-        return _Result(
-            intercepts,
-            coefs,
-            experts=tuple(v.experts for v in verdicts),
-            histories=tuple(head.history for head in state.heads),
-            baselines=np.array([v.baseline for v in verdicts]),
-            means=columns.mean,
-            sd=np.sqrt(columns.variance),
-        )
-
-    def _each(self, values: Any) -> Any:
-        if self._several:
+    def _each(self, values: np.ndarray) -> Any:
+        """Read-only values for each head, or the only head's."""
+        values = values.view()
+        values.flags.writeable = False
+        if self._contents.description.several:
             return values
-        return float(values[0]) if isinstance(values[0], np.floating) else values[0]
-
-    def _ranked(self) -> np.ndarray:
-        """The columns in use, by falling effect of one standard deviation."""
-        coefs = self._result.coefs
-        order = np.argsort(-np.abs(coefs).max(0) * self._result.sd, kind="stable")
-        return order[coefs[:, order].any(0)]
-
-    def _name(self, column: int) -> str:
-        return self._names[column] if self._names else f"x{column}"
-
-    def _summary(self, most: int | None) -> str:
-        config, ranked = self._learner.config, self._ranked()
-        header = [f"q{level:g}" for level in config.quantiles] if config.loss == "quantile" else ["coefficient"]
-        shown = [(self._name(column), self._result.coefs[:, column]) for column in ranked[:most]]
-        lines = [
-            f"Model: {config.loss} loss, {self.rows:,} rows, {len(ranked):,} of {config.dim:,} features",
-            text.table(["feature", *header], [*shown, ("(intercept)", self._result.intercepts)]),
-        ]
-        if most is not None and len(ranked) > most:
-            lines.append(f"  ... and {len(ranked) - most:,} more")
-        ours, naive = np.mean(self.progressive_loss), np.mean(self.baseline_loss)
-        return "\n".join([*lines, f"Progressive loss: {ours:.6g} (baseline {naive:.6g})"])
+        return values[0] if values.ndim > 1 else float(values[0])
 
 
-def fit(
-    X: Any,
-    y: Any = None,
-    *,
-    loss: str = "square",
-    quantile: float | Sequence[float] | None = None,
-    sample_weight: Any = None,
-    max_features: int | None = None,
-    half_life: float | None = None,
-    refit: bool = True,
-    mesh: Mesh | None = None,
-    memory_limit: float = settings.MEMORY_LIMIT,
-    progress: bool = False,
-) -> Model:
-    """Fit a sparse linear model in one pass over the rows, in the order given, with nothing to tune.
-
-    Args:
-        X: An array, memory map, SciPy sparse matrix, or pandas or Polars frame. Without `y`, an iterator of
-            (X, y) or (X, y, sample_weight) chunks.
-        y: One target a row: 0 or 1 for the logistic loss.
-        loss: "square", "quantile" or "logistic".
-        quantile: The level for the quantile loss (0.5 by default), or a list of levels.
-        sample_weight: The relative weight of each row. Only ratios matter, and zero drops a row.
-        max_features: The most non-zero coefficients to use.
-        half_life: The number of rows after which a row counts half, for a stream that drifts.
-        refit: False leaves the SAEW grid alone, without the second-order experts.
-        mesh: Devices to spread the grid over.
-        memory_limit: The bytes of working memory past which the problem is refused.
-        progress: Show a bar on standard error.
-
-    >>> rng = np.random.default_rng(0)
-    >>> X = rng.normal(size=(1000, 30))
-    >>> model = fit(X, 2 * X[:, 3] - X[:, 7] + 0.1 * rng.normal(size=1000))
-    >>> np.flatnonzero(model.coef).tolist(), model.coef[[3, 7]].round(1).tolist()
-    ([3, 7], [2.0, -1.0])
-    """
-    chunks = paging.chunks(X, y, sample_weight, None)
-    first = next(chunks, None)
-    if first is None:
-        raise ValueError("X is empty: the iterator gave no chunk.")
-    table = first.table
-    sparse = tables.is_sparse(table.data)
-    config = settings.configure(table.dim, sparse, loss, quantile, refit, max_features, half_life)
-    settings.require_memory(config, memory_limit)
-    blank = Model(feeding.Learner(config, None, ()), table.names, np.ndim(quantile) > 0)  # type: ignore[arg-type]
-    model = blank._fed(itertools.chain([first], chunks), mesh, _bar(X, progress))
-    model._result  # noqa: B018 (`update` leaves the last solve until it is needed; `fit` does all its work now)
-    return model
+def contents(model: Model) -> Contents:
+    """What a model holds, for the rest of this package."""
+    return model._contents
 
 
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model that `Model.save` wrote, with this release or an earlier one. No code in the file is run.
 
+    The model predicts as it did when it was saved, and imports no JAX until it learns again.
+
     >>> import pathlib, tempfile
+    >>> from saew_jax import fit
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     fit([[0.0], [1.0]], [1.0, 3.0]).save(pathlib.Path(folder, "model.saew"))
     ...     load(pathlib.Path(folder, "model.saew")).rows
     2
     """
     with open(path, "rb") as file:
-        return Model(*storage.read(file, os.fspath(path)))
+        return _read(file, os.fspath(path))
 
 
 def _from_bytes(data: bytes) -> Model:
-    return Model(*storage.read(io.BytesIO(data), "The pickled model"))
+    """Pickles call this by its name."""
+    return _read(io.BytesIO(data), "The pickled model")
 
 
-def _bar(X: Any, progress: bool) -> Bar | None:
-    return Bar(X.shape[0] if hasattr(X, "shape") else None) if progress else None
+def _read(file: IO[bytes], label: str) -> Model:
+    saved = files.read(file, label)
+    return Model(Contents(saved.description, Stored(saved, label)))

@@ -10,15 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import archive, settings, text
-from ..model import Model, load
-from . import delimited, encoder, report, sources, streams, svmlight, training
+from .._api.model import Model, contents, load
+from .._display import text
+from .._fit import losses, settings
+from .._storage import archive
+from . import delimited, encoder, report, sources, streams, svmlight
 from .recipe import Recipe
 from .schema import Feature
 
 
 def fit(options: argparse.Namespace) -> None:
     _check(options)
+    from . import training  # the only part of the command that needs JAX
+
     start = training.resumed(options)
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
@@ -27,7 +31,7 @@ def fit(options: argparse.Namespace) -> None:
         model = run.run()
     description = report.describe(model, options.json)
     if options.out:
-        model.save(options.out)
+        model.save(options.out, resumable=not options.model_only)
     if run.checkpointed:
         os.unlink(training.checkpoint_path(options))
     _publish(model, description, options)
@@ -35,8 +39,9 @@ def fit(options: argparse.Namespace) -> None:
 
 def predict(options: argparse.Namespace) -> None:
     model = load(options.model)
-    config = model._learner.config
-    header = [f"q{level:g}" for level in config.quantiles] if model._several else ["prediction"]
+    description = contents(model).description
+    levels = description.config.quantiles if description.several else None
+    header = [f"q{level:g}" for level in levels] if levels else ["prediction"]
     with contextlib.ExitStack() as stack:
         reader = _open(options, stack, model)
         print(",".join(header))
@@ -66,15 +71,17 @@ def _publish(model: Model, description: str, options: argparse.Namespace) -> Non
 
 def _check(options: argparse.Namespace) -> None:
     """Whatever can be refused before a long pass over the file."""
-    options.loss = options.loss or ("quantile" if options.quantile else "square")
-    settings.configure(1, False, options.loss, options.quantile, True, options.max_features, options.half_life)
+    options.loss = options.loss or (losses.DEFAULT_WITH_LEVELS if options.quantile else losses.DEFAULT)
+    config = settings.configure(1, False, options.loss, options.quantile, True, options.max_features, options.half_life)
     holdout = options.holdout
     if holdout is not None and not (0 <= holdout < 1 or (holdout >= 1 and holdout.is_integer())):
         raise ValueError(f"--holdout must be a number of rows, or a share below 1, got {holdout:g}.")
     if options.max_levels < 1 or not options.checkpoint_every >= 0:
         raise ValueError("--max-levels must be at least 1, and --checkpoint-every at least 0.")
-    if options.positive is not None and options.loss != "logistic":
+    if options.positive is not None and not config.loss.is_binary:
         raise ValueError("--positive needs --loss logistic.")
+    if options.model_only and not options.out:
+        raise ValueError("--model-only needs --out.")
     if options.plot:
         report.image_format(options.plot)
     outputs = [path for path in (options.out, options.plot, options.checkpoint) if path]
@@ -94,7 +101,7 @@ def _open(options: argparse.Namespace, stack: contextlib.ExitStack, model: Model
     )  # fmt: skip
     if fitting and options.holdout:
         source.keep()
-    recipe, dim = (_recipe(model, fitting), model._learner.config.dim) if model else (None, 0)
+    recipe, dim = (_recipe(model, fitting), contents(model).description.config.dim) if model else (None, 0)
     if kind == "svmlight":
         if model and model.feature_names:
             raise ValueError("The model was fitted on named columns, which an svmlight file does not have.")
@@ -112,15 +119,18 @@ def _open(options: argparse.Namespace, stack: contextlib.ExitStack, model: Model
             raise ValueError(
                 f"The model has {dim} unnamed columns, so the file must have exactly those: it has {len(names)}."
             )
-        recipe = Recipe([Feature(name) for name in names], sums=model._result.means, counts=np.ones(dim))
+        fitted = contents(model).fitted
+        means = fitted.spread_out(fitted.means, dim)
+        recipe = Recipe([Feature(name) for name in names], sums=means, counts=np.ones(dim))
     return encoder.Encoder(table, options, recipe)
 
 
 def _recipe(model: Model, fitting: bool) -> Recipe | None:
-    if "recipe" not in model._notes:
+    notes = contents(model).description.notes
+    if "recipe" not in notes:
         return None
     try:
-        recipe = Recipe.restored(model._notes["recipe"])
+        recipe = Recipe.restored(notes["recipe"])
     except (KeyError, TypeError) as error:
         raise ValueError(f"The model's record of its columns is corrupt: {error}") from None
     if not fitting:

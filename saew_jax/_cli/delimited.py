@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from .. import text
+from .._display import text
 from . import sources, streams
 from .sources import Batch, Piece
 

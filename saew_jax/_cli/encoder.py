@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .. import tables
+from .._data import tables
+from .._fit import losses
 from . import cells, labels, schema, sources
 from .recipe import Recipe, Rows
 from .schema import Feature
@@ -42,7 +43,7 @@ class Encoder:
             found = schema.features(self._names, sample, used, self._decimal, options)
             target, weight = (None if j is None else self._names[j] for j in (self._target, self._weight))
             recipe = Recipe(found, target, weight, missing=options.missing)
-            if options.loss == "logistic" and self._target is not None:
+            if self._target is not None and losses.named(options.loss).is_binary:
                 recipe.classes = labels.classes(set(self._labels(sample.columns[self._target])[0]), options.positive)
         self.recipe = recipe
         self._places = [lookup.one(feature.name, "that the model needs") for feature in recipe.features]

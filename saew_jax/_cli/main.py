@@ -5,7 +5,9 @@ import os
 import sys
 from collections.abc import Sequence
 
-from .. import extras, text
+from .. import _extras
+from .._display import text
+from .._fit.losses import LOSSES
 
 
 def _levels(value: str) -> list[float]:
@@ -38,7 +40,8 @@ def _parser() -> argparse.ArgumentParser:
     add = fit.add_argument
     add("--target", metavar="COLUMN", help="the column to predict (svmlight needs none)")
     add("--out", metavar="MODEL", help="save the model here")
-    add("--loss", choices=["square", "quantile", "logistic"], help="default: square, or quantile with --quantile")
+    add("--model-only", action="store_true", help="save a small file that holds no row, and cannot learn more")
+    add("--loss", choices=list(LOSSES), help="default: square, or quantile with --quantile")
     add("--quantile", metavar="LEVELS", type=_levels, action="extend", help="such as 0.8, or 0.1,0.5,0.9")
     add("--positive", metavar="LABEL", help="the class whose probability the logistic loss predicts")
     add("--weight", metavar="COLUMN", help="the column of row weights")
@@ -73,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        with extras.needing("cli"):
+        with _extras.needing("cli"):
             import pyarrow
 
             from . import commands

@@ -7,28 +7,31 @@ from typing import Any
 
 import numpy as np
 
-from .. import archive, text
-from ..model import Model
+from .._api.model import Model, contents
+from .._display import text
+from .._display.summary import summary
+from .._storage import archive
 
 
 def facts(model: Model) -> dict[str, Any]:
-    config, recipe = model._learner.config, model._notes.get("recipe", {})
+    description, fitted = contents(model).description, contents(model).fitted
+    config, recipe = description.config, description.notes.get("recipe", {})
     coefs = np.asarray(model.coef).T
     return {
         "rows": model.rows,
         "intercept": np.asarray(model.intercept).tolist(),
-        "coefficients": {model._name(column): coefs[column].tolist() for column in model._ranked()},
+        "coefficients": {description.name_of(j): coefs[j].tolist() for j in fitted.columns[fitted.ranked]},
         "features": config.dim,
         "target": recipe.get("target"),
-        "loss": config.loss,
-        "quantiles": list(config.quantiles) if config.loss == "quantile" else None,
+        "loss": config.loss.name,
+        "quantiles": config.quantiles,
         "classes": recipe.get("classes"),
         "progressive_loss": np.asarray(model.progressive_loss).tolist(),
         "baseline_loss": np.asarray(model.baseline_loss).tolist(),
         "filled_values": recipe.get("filled", 0),
         "skipped_rows": recipe.get("skipped", 0),
         "unlisted_levels": recipe.get("unlisted", 0),
-        "holdout": model._notes.get("holdout"),
+        "holdout": description.notes.get("holdout"),
     }
 
 
@@ -36,13 +39,14 @@ def describe(model: Model, as_json: bool) -> str:
     known = facts(model)
     if as_json:
         return json.dumps(known, indent=2, allow_nan=False)
-    lines = [model._summary(None)]
+    description = contents(model).description
+    lines = [summary(description, contents(model).fitted, None)]
     if held := known["holdout"]:
         losses = f"{held['loss']:.6g} (baseline {held['baseline_loss']:.6g})"
         lines.append(f"Held-out loss: {losses} on the last {held['rows']:,} rows")
     if known["classes"]:
         lines.append(text.printable("Coefficients are log-odds of {1!r} against {0!r}.".format(*known["classes"])))
-    if "recipe" in model._notes:
+    if "recipe" in description.notes:
         lines.append(f"Missing values filled: {known['filled_values']:,}")
         lines.append(f"Rows skipped for lack of a target: {known['skipped_rows']:,}")
     if known["unlisted_levels"]:
@@ -62,7 +66,7 @@ def image_format(path: str) -> str:
 def draw(model: Model, path: str) -> None:
     from matplotlib.figure import Figure
 
-    from ... import plot
+    from .. import plot
 
     figure = Figure(figsize=(15, 4.8), layout="constrained")
     for panel, ax in zip(

@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 
-from .. import text
+from .._display import text
 
 LINE_LIMIT = 2**20
 _READ = 2**20

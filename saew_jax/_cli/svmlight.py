@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._fit import losses
 from . import labels, streams
 from .recipe import Recipe, Rows
 from .sources import Piece
@@ -39,7 +40,7 @@ class Encoder:
                 seen |= {f"{value:g}" for value in np.unique(y[~np.isnan(y)])[:3]} if len(seen) < 3 else set()
             if not dim:
                 raise ValueError("The file is empty.")
-            if options.loss == "logistic":
+            if losses.named(options.loss).is_binary:
                 self.recipe.classes = labels.classes(seen, options.positive)
         self._dim = dim
 

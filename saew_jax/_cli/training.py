@@ -10,15 +10,16 @@ import threading
 import time
 import zlib
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..._calibration import ensemble
-from .. import feeding, progress, text
-from ..model import Model, fit, load
+from .._api.contents import Live
+from .._api.fitting import fit
+from .._api.model import Model, contents, load
+from .._data import feeding
+from .._display import progress, text
 from .recipe import Rows
 
 # A run may only be resumed with the same values of these.
@@ -40,7 +41,7 @@ def resumed(options: argparse.Namespace) -> Model | None:
         text.notice(f"There is no checkpoint at {path}, so the fit starts from the first row.")
         return None
     model = load(path)
-    mark = model._notes.get("checkpoint")
+    mark = contents(model).description.notes.get("checkpoint")
     if not mark or mark["rows"] != model.rows:
         raise ValueError(f"{path} is a model, not a checkpoint of `saew fit`.")
     for name, value in mark["settings"].items():
@@ -51,11 +52,41 @@ def resumed(options: argparse.Namespace) -> Model | None:
     return model
 
 
+@dataclass
+class _Tested:
+    """Sums over the held-out rows."""
+
+    rows: int = 0
+    weight: float = 0.0
+    loss: float = 0.0
+    baseline_loss: float = 0.0
+
+    def add(self, model: Model, rows: Rows) -> None:
+        inside, weights = contents(model), np.ones(len(rows.y)) if rows.weights is None else rows.weights
+        losses = inside.description.config.losses
+
+        def total(predictions: np.ndarray) -> float:
+            each = [weights @ loss.value(column, rows.y) for loss, column in zip(losses, predictions.T, strict=True)]
+            return float(np.mean(each))
+
+        self.rows += len(weights)
+        self.weight += float(weights.sum())
+        self.loss += total(inside.linear_predictions(rows.X))
+        self.baseline_loss += total(np.tile(inside.fitted.baselines, (len(weights), 1)))
+
+    def notes(self) -> dict[str, Any]:
+        if not self.weight:
+            return {}
+        means = {"loss": self.loss / self.weight, "baseline_loss": self.baseline_loss / self.weight}
+        return {"holdout": {"rows": self.rows, **means}}
+
+
 class Training:
     def __init__(self, encoder: Any, options: argparse.Namespace, model: Model | None) -> None:
         self._encoder, self._options, self._model = encoder, options, model
-        self._mark = model._notes["checkpoint"] if model else {"pieces": 0, "checksum": 0, "read": 0}
-        self._tested = np.zeros(4)  # rows, weight, and the losses of the model and the baseline
+        start = {"pieces": 0, "checksum": 0, "read": 0}
+        self._mark = contents(model).description.notes["checkpoint"] if model else start
+        self._tested = _Tested()
         self._busy = self._interrupted = False
         self.checkpointed = model is not None
 
@@ -65,20 +96,14 @@ class Training:
             with self._signals():
                 self._read(self._training_rows())
         except KeyboardInterrupt:
-            if self._model is None or self._busy or (self._tested[0] and not self.checkpointed):
+            if self._model is None or self._busy or (self._tested.rows and not self.checkpointed):
                 raise
-            if not self._tested[0]:
+            if not self._tested.rows:
                 self._checkpoint()
             raise KeyboardInterrupt(f"Interrupted. The checkpoint is {path}: add --resume to go on.") from None
         if self._model is None:
             raise ValueError(f"No row has a value of the target{' and a positive weight' * bool(options.weight)}.")
-        rows, weight, *sums = self._tested.tolist()
-        tested = (
-            {"holdout": {"rows": int(rows), "loss": sums[0] / weight, "baseline_loss": sums[1] / weight}}
-            if weight
-            else {}
-        )
-        return self._annotated(tested)
+        return self._annotated(self._tested.notes())
 
     def _training_rows(self) -> int:
         holdout = self._options.holdout
@@ -102,19 +127,19 @@ class Training:
                 continue
             left = training_rows - self._mark["read"]
             count = self._encoder.count(piece) if options.holdout else 0
-            if self._model and 0 <= left < count and periodic and not self._tested[0]:
+            if self._model and 0 <= left < count and periodic and not self._tested.rows:
                 self._checkpoint()  # the last state that no held-out row has touched
             with self._uninterrupted():
                 for learning, rows in self._encoder.rows(piece, left):
                     if len(rows.y) and (rows.weights is None or rows.weights.any()):
                         (self._learn if learning else self._test)(rows)
                 self._mark = {"pieces": index + 1, "checksum": checksum, "read": self._mark["read"] + count}
-            if self._model and not self._tested[0]:
+            if self._model and not self._tested.rows:
                 if periodic and time.monotonic() - saved >= options.checkpoint_every:
                     self._checkpoint()
                     saved = time.monotonic()
-                if bar and (state := self._model._learner.stream):
-                    bar.show(self._model.rows - before, state.heads[0].ensemble.totals)
+                if bar and (totals := contents(self._model).source.learner.totals):
+                    bar.show(self._model.rows - before, totals.mean_loss)
         if index + 1 < start["pieces"]:
             raise ValueError("The file is shorter than the one that the checkpoint was made on.")
         if bar and self._model:
@@ -130,25 +155,18 @@ class Training:
             )
             return
         if rows.firsts is not None and rows.firsts.any():
-            model = replace(model, _learner=feeding.shifted(model._learner, rows.firsts))
+            inside = contents(model)
+            model = Model(replace(inside, source=Live(feeding.shifted(inside.source.learner, rows.firsts))))
         self._model = model.update(rows.X, rows.y, sample_weight=rows.weights)
 
     def _test(self, rows: Rows) -> None:
-        if self._model is None:
-            return
-        config, result = self._model._learner.config, self._model._result
-        weights = np.ones(len(rows.y)) if rows.weights is None else rows.weights
-        scores = self._model._scores(rows.X)
-        with jax.enable_x64():
-            loss = ensemble.loss_function(config.loss, np.array(config.quantiles))
-            suffered = np.asarray(loss(np.stack([scores, 0 * scores + result.baselines]), rows.y[:, None]))
-        self._tested += [len(weights), weights.sum(), *(suffered.mean(2) @ weights)]
+        if self._model is not None:
+            self._tested.add(self._model, rows)
 
     def _annotated(self, notes: dict[str, Any]) -> Model:
         assert self._model is not None
-        return replace(
-            self._model, _names=self._encoder.names(), _notes={"recipe": self._encoder.recipe.saved(), **notes}
-        )
+        inside, notes = contents(self._model), {"recipe": self._encoder.recipe.saved(), **notes}
+        return Model(replace(inside, description=replace(inside.description, names=self._encoder.names(), notes=notes)))
 
     def _checkpoint(self) -> None:
         assert self._model is not None

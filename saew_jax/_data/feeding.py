@@ -1,101 +1,111 @@
-"""Feeding chunks to the one-pass state, which holds back the last page until more rows come."""
+"""Feeding chunks to the engine. The last page is held back until more rows come, or the model is read."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._calibration import ensemble, scaling, stream
-from .._calibration.config import Config
-from .._calibration.ensemble import INSTANCES
 from .._drivers import sharding
+from .._fit import compiling, final, stream, target
+from .._fit.arrays import Host
+from .._fit.config import Config
+from .._fit.mixer import Totals
+from .._fit.result import Fitted
 from . import paging
-from .progress import Bar
+from .rows import Chunk, Rows, joined, rows_of
+
+# Held parts are joined once there are this many, so that a stream of single rows keeps few objects.
+_MOST_PARTS = 64
 
 
 class Learner(NamedTuple):
     config: Config
     stream: stream.Stream | None  # None until the first page is full
-    pending: tuple[paging.Rows, ...]  # at most a page
+    pending: tuple[Rows, ...]  # at most a page
 
     @property
     def rows(self) -> int:
-        return (int(self.stream.rows) if self.stream else 0) + sum(len(part.y) for part in self.pending)
+        return (self.stream.rows if self.stream else 0) + sum(len(part.y) for part in self.pending)
+
+    @property
+    def totals(self) -> Totals | None:
+        """Of the first head, over the pages learned so far."""
+        return self.stream.heads[0].mixer.totals if self.stream else None
 
 
-def feed(learner: Learner, chunks: Iterable[paging.Chunk], mesh: Mesh | None, bar: Bar | None) -> Learner:
+def feed(
+    learner: Learner, chunks: Iterable[Chunk], mesh: Mesh | None, show: Callable[[int, float], None] | None
+) -> Learner:
+    """After each page, `show` gets the number of new rows learned and the progressive loss."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise ValueError(f"mesh must be a jax.sharding.Mesh or None, got {mesh!r}.")
     config, state, pending = learner.config, learner.stream, list(learner.pending)
     mesh = None if mesh is None else sharding.flat(mesh)
     count, read = sum(len(part.y) for part in pending), 0
     for chunk in chunks:
         owned = len(pending)
-        for rows in paging.rows_of(chunk, config, read):
+        for rows in rows_of(chunk, config, read):
             room = config.page_rows - count
             if len(rows.y) > room:
-                _warn_if_sorted(config, state, (*pending, rows))
-                before = state and (int(state.rows) - learner.rows, state.heads[0].ensemble.totals)
-                state = _learn(Learner(config, state, (*pending, rows.cut(0, room))), mesh, last=False)
+                full = Learner(config, state, (*pending, rows.cut(0, room)))
+                _warn_if_sorted(full)
+                state = _learn(full, mesh, last=False)
                 rows, pending, count, owned = rows.cut(room, len(rows.y)), [], 0, 0
                 # The host prepares one page while the device works on another, and runs no further ahead.
-                jax.block_until_ready(before)
-                if bar and before:
-                    bar.show(*before)
+                if (earlier := jax.block_until_ready(full.totals)) and show:
+                    show(full.rows - config.page_rows - learner.rows, earlier.mean_loss)
             pending.append(rows)
             count += len(rows.y)
         if pending[owned:]:
             # The caller may reuse its buffers.
-            pending[owned:] = [paging.joined(pending[owned:])]
-        if len(pending) > 64:
-            pending = [paging.joined(pending)]
+            pending[owned:] = [joined(pending[owned:])]
+        if len(pending) > _MOST_PARTS:
+            pending = [joined(pending)]
         read += chunk.table.rows
-    if mesh is not None and state is not None:
-        state = _gathered(state)
+    if mesh is not None:
+        # Off the mesh, so that any one process can read or save the model without the others.
+        with compiling.engine_settings():
+            state = sharding.to_host(state)
     return Learner(config, state, tuple(pending))
 
 
-def finished(learner: Learner) -> stream.Stream:
-    """The state as if the stream ended here."""
-    return _learn(learner, None, last=True)
+def finished(learner: Learner) -> Fitted:
+    """The model, as if the stream ended here."""
+    state = _learn(learner, None, last=True)
+    with compiling.engine_settings():
+        return final.fitted(learner.config, state)
 
 
-def shifted(learner: Learner, shift: np.ndarray) -> Learner:
+def shifted(learner: Learner, shift: Host) -> Learner:
     """The learner as if every row so far, all dense, had been moved by `shift`."""
     state = learner.stream
     if state is not None:
-        columns = state.columns._replace(mean=np.asarray(state.columns.mean) + shift)
+        with compiling.engine_settings():
+            columns = state.columns._replace(mean=jax.device_put(np.asarray(state.columns.mean) + shift))
         state = state._replace(origin=state.origin + shift, columns=columns)
     return Learner(learner.config, state, tuple(part._replace(X=part.X + shift) for part in learner.pending))
 
 
 def _learn(learner: Learner, mesh: Mesh | None, last: bool) -> stream.Stream:
     config, state, parts = learner
-    with jax.enable_x64(), jax.numpy_rank_promotion("allow"), sharding.outside_context_mesh():
+    with compiling.engine_settings():
         if state is None:
-            learners = ensemble.init(config.dim, len(stream.FURTHER_EXPERTS))
-            state = stream.init(config, *paging.origin_of(parts, config), learners)
-        count = sum(len(part.y) for part in parts)
-        return stream.learn(config, state, paging.page_of(parts, config), count, last, mesh)
+            state = stream.init(config, *paging.origin_of(parts, config), float(parts[0].y[0]))
+        return stream.learn(config, state, paging.page_of(parts, config), last, mesh)
 
 
-def _warn_if_sorted(config: Config, state: stream.Stream | None, parts: tuple[paging.Rows, ...]) -> None:
-    """Only the square loss, with every column in the working set, owes nothing to the order of the rows."""
-    if state is not None or (config.refit and config.loss == "square" and config.largest_working_set == config.dim):
+def _warn_if_sorted(learner: Learner) -> None:
+    """Only exact statistics, with every column in the working set, owe nothing to the order of the rows."""
+    config = learner.config
+    if learner.stream or (config.refit and config.loss.is_quadratic and config.largest_working_set == config.dim):
         return
-    y = np.concatenate([part.y for part in parts])[: config.page_rows]
-    if scaling.is_sorted(y):
+    y = np.concatenate([part.y for part in learner.pending])
+    if target.is_sorted(y):
         warnings.warn(
             f"The first {len(y):,} targets are constant or sorted. If the rows are sorted by target, shuffle them: "
             "early rows are summarised around a fit that has not seen the later ones.",
             stacklevel=5,
         )
-
-
-def _gathered(state: stream.Stream) -> stream.Stream:
-    """Off the mesh, so that any one process can read or save the model without the others."""
-    with jax.enable_x64():
-        heads = sharding.to_host(state.heads)
-    grids = (head.ensemble._replace(grid=sharding.join(head.ensemble.grid, INSTANCES)) for head in heads)
-    return state._replace(heads=tuple(h._replace(ensemble=e) for h, e in zip(heads, grids, strict=True)))

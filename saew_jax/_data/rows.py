@@ -1,16 +1,12 @@
-"""Cutting any input into the same pages, so that the model does not depend on how rows arrive."""
+"""Any input as checked rows, a page's worth at a time, so that the model does not depend on how rows arrive."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from .._calibration import pages
-from .._calibration.config import Config
+from .._fit.config import Config
 from . import tables
-
-_ALIGNMENT = 64  # JAX adopts a buffer so aligned, where it would copy another
 
 
 class Csr(NamedTuple):
@@ -18,11 +14,20 @@ class Csr(NamedTuple):
     indices: np.ndarray
     data: np.ndarray
 
+    @property
+    def row_numbers(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.indptr) - 1, dtype=np.int32), np.diff(self.indptr))
+
+    def dense(self, dim: int) -> np.ndarray:
+        X = np.zeros((len(self.indptr) - 1, dim))
+        X[self.row_numbers, self.indices] = self.data
+        return X
+
 
 class Rows(NamedTuple):
     """Checked rows of positive weight."""
 
-    X: Any  # an array, or a Csr if the stream is sparse
+    X: np.ndarray | Csr  # the second if the stream is sparse
     y: np.ndarray
     weights: np.ndarray
 
@@ -34,6 +39,9 @@ class Rows(NamedTuple):
         else:
             X = X[start:stop]
         return Rows(X, self.y[start:stop], self.weights[start:stop])
+
+    def head(self, count: int) -> "Rows":
+        return self.cut(0, min(len(self.y), count))
 
 
 class Chunk(NamedTuple):
@@ -68,8 +76,8 @@ def rows_of(chunk: Chunk, config: Config, first_row: int) -> Iterator[Rows]:
     size = config.page_rows
     for start, X in zip(range(0, chunk.table.rows, size), chunk.table.slices(size, first_row), strict=True):
         y = tables.checked("y", chunk.y[start : start + size], first_row + start)
-        if config.loss == "logistic":
-            _require("y", y, (y == 0) | (y == 1), "0 or 1 under the logistic loss", first_row + start)
+        rule = f"{config.loss.target_rule} under the {config.loss.name} loss"
+        _require("y", y, config.loss.accepts(y), rule, first_row + start)
         weights = np.ones(len(y))
         if chunk.weights is not None:
             weights = tables.checked("sample_weight", chunk.weights[start : start + size], first_row + start)
@@ -86,7 +94,7 @@ def _require(argument: str, values: np.ndarray, good: np.ndarray, rule: str, fir
         raise ValueError(f"{argument} must be {rule}, got {values[at]:g} at row {first_row + at}.")
 
 
-def _stored(X: Any, config: Config) -> Any:
+def _stored(X: Any, config: Config) -> np.ndarray | Csr:
     if not config.sparse:
         return X.toarray() if tables.is_sparse(X) else X
     if tables.is_sparse(X):
@@ -97,45 +105,10 @@ def _stored(X: Any, config: Config) -> Any:
 
 def joined(parts: Sequence[Rows]) -> Rows:
     """A copy of the parts, as one."""
-    Xs = [part.X for part in parts]
-    X: Any
-    if isinstance(Xs[0], Csr):
+    X: np.ndarray | Csr
+    if Xs := [part.X for part in parts if isinstance(part.X, Csr)]:
         indptr = np.cumsum(np.concatenate([[0], *(np.diff(X.indptr) for X in Xs)]))
         X = Csr(indptr, np.concatenate([X.indices for X in Xs]), np.concatenate([X.data for X in Xs]))
     else:
-        X = np.concatenate(Xs)
+        X = np.concatenate([part.X for part in parts])
     return Rows(X, np.concatenate([part.y for part in parts]), np.concatenate([part.weights for part in parts]))
-
-
-def page_of(parts: Sequence[Rows], config: Config) -> pages.Page:
-    """A copy of the parts, filled up to a page and placed on the device."""
-    y, weights = np.zeros((2, config.page_rows))
-    count = sum(len(part.y) for part in parts)
-    y[:count] = np.concatenate([part.y for part in parts])
-    y[count:] = y[0]
-    weights[:count] = np.concatenate([part.weights for part in parts])
-    if config.sparse:
-        csr = joined(parts).X
-        # Few capacities, so that few programs are compiled.
-        capacity = 1 << max(16, (len(csr.data) - 1).bit_length())
-        triples = np.repeat(np.arange(count, dtype=np.int32), np.diff(csr.indptr)), csr.indices, csr.data
-        padded = [jax.device_put(np.pad(values, (0, capacity - len(values)))) for values in triples]
-        return pages.Page(pages.Sparse(*padded), y, weights)
-    dtype = np.result_type(*{part.X.dtype for part in parts})
-    size = config.page_rows * config.dim * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    values = raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(config.page_rows, config.dim)
-    np.concatenate([part.X for part in parts], out=values[:count])
-    values[count:] = values[0]
-    return pages.Page(pages.Dense(jax.device_put(values)), y, weights)
-
-
-def origin_of(parts: Sequence[Rows], config: Config) -> tuple[np.ndarray, float, float]:
-    """The median of each column over the first rows, that of the target, and the very first target."""
-    first = joined([part.cut(0, min(len(part.y), 9)) for part in parts[:9]])
-    first = first.cut(0, min(len(first.y), 9))
-    X = first.X
-    if config.sparse:
-        X = np.zeros((len(first.y), config.dim))
-        X[np.repeat(np.arange(len(X)), np.diff(first.X.indptr)), first.X.indices] = first.X.data
-    return np.sort(X, axis=0)[len(X) // 2].astype(np.float64), float(np.sort(first.y)[len(X) // 2]), float(first.y[0])

@@ -2,20 +2,17 @@
 
 import sys
 import time
-from typing import Any
 
-import numpy as np
+_SECONDS_BETWEEN_DRAWS = 0.2
 
 
 class Bar:
     def __init__(self, total: int | None) -> None:
         self._total, self._start, self._shown = total, time.monotonic(), 0.0
 
-    def show(self, rows: int, totals: Any) -> None:
-        """Redraw, at most five times a second. `totals` starts with the sums of the weights and the losses."""
-        if time.monotonic() - self._shown > 0.2:
-            weight, loss = np.asarray(totals)[:2]
-            self._draw(rows, loss / weight, "")
+    def show(self, rows: int, loss: float) -> None:
+        if time.monotonic() - self._shown > _SECONDS_BETWEEN_DRAWS:
+            self._draw(rows, loss, "")
 
     def close(self, rows: int, loss: float) -> None:
         self._total = self._total and rows

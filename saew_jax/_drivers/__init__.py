@@ -1,1 +1,1 @@
-"""Layer 2: loops that drive any algorithm over rows, grids and devices."""
+"""Loops that drive any algorithm over rows, grids and devices, and Algorithm 3."""

@@ -34,6 +34,17 @@ def replicate(tree: Any, mesh: Mesh) -> Any:
     return _place(tree, NamedSharding(mesh, WHOLE))
 
 
+def onto(tree: Any, mesh: Mesh) -> Any:
+    """`replicate`, unless the tree is on the mesh already, in whatever layout."""
+    there = all(getattr(getattr(leaf, "sharding", None), "mesh", None) == mesh for leaf in jax.tree.leaves(tree))
+    return tree if there else replicate(to_host(tree), mesh)
+
+
+def spread(tree: Any, mesh: Mesh | None) -> Any:
+    """Inside a jitted function, have the compiler split the leading axis, which need not divide evenly."""
+    return tree if mesh is None else jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, SPLIT))
+
+
 def join(tree: Any, count: int) -> Any:
     """Undo `split`: the first `count` instances, on the host of every process."""
     return jax.tree.map(lambda leaf: leaf[:count], to_host(tree))

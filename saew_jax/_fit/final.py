@@ -1,76 +1,59 @@
-"""From BOA's mixture to one sparse linear model."""
+"""From the state after the last page to one sparse linear model for each head."""
 
-from typing import NamedTuple
-
-import jax
 import numpy as np
 
-from . import ensemble, paths, refit, stream, working_set
+from . import experts, linear, stream
+from .arrays import Host
 from .config import Config
-from .ensemble import INSTANCES
+from .experts import refit
+from .linear import Linear, Units
+from .result import Fitted, History
+
+# With this much of BOA's weight, the refit is the model.
+_MAJORITY = 0.5
 
 
-class Verdict(NamedTuple):
-    intercept: float
-    coef: np.ndarray
-    experts: tuple[tuple[str, float], ...]  # by falling weight
-    baseline: float
+def fitted(config: Config, state: stream.Stream) -> Fitted:
+    all_units = [stream.units(state, loss).on_host() for loss in config.losses]
+    models = [_model(config, head, units) for head, units in zip(state.heads, all_units, strict=True)]
+    slopes = np.stack([model.slopes for model in models]) + 0.0  # no negative zeros
+    intercepts = np.array([linear.intercept(*pair) for pair in zip(all_units, models, strict=True)])
+    if not (np.isfinite(slopes).all() and np.isfinite(intercepts).all()):
+        raise FloatingPointError("The fit overflowed. Rescale the most extreme of X, y and sample_weight.")
+    used, columns = np.flatnonzero(slopes.any(0)), all_units[0].columns
+    members = [_members(config, head) for head in state.heads]
+    return Fitted(
+        columns=used,
+        slopes=slopes[:, used],
+        intercepts=intercepts,
+        means=columns.mean[used],
+        sd=np.sqrt(columns.variance[used]),
+        baselines=np.array([units.offset for units in all_units]),
+        experts=tuple(experts.of(config)),
+        history=History(*map(np.stack, zip(*(head.history for head in state.heads), strict=True))),
+        members=tuple(members[0]),
+        member_weights=np.array([list(weights.values()) for weights in members]),
+    )
 
 
-def conclude(config: Config, state: stream.Stream, index: int) -> Verdict:
-    """The model of one head, after the last page.
+def _model(config: Config, head: stream.Head, units: Units[Host]) -> Linear:
+    """BOA only knows who predicted the latest rows best, and on sorted rows that is whoever chases the trend.
 
-    BOA only knows who predicted the latest rows best, and on sorted rows that is whoever chases the trend.
-    So its mixture replaces the refit only if BOA prefers other experts, and the statistics of the whole
-    stream agree.
+    So its mixture replaces the refit only if BOA prefers other experts, and the statistics of the whole stream agree.
     """
-    head, columns = jax.device_get((state.heads[index], state.columns))
-    context = stream.context(config, state._replace(columns=columns), config.quantiles[index])
-    weights = np.asarray(head.ensemble.mixer.weights, float)
-    model = head.experts[0]
-    if not config.refit or weights[INSTANCES] < 0.5:
-        mixture = _mixture(head, weights, context)
-        if not config.refit or _excess_risk(mixture, head.refit, context) < 0:
-            model = mixture
-    ranked = sorted(zip(expert_names(config.dim), weights.tolist(), strict=True), key=lambda e: -e[1])
-    intercept = model[0] - np.sum(model[1:] * state.origin)
-    return Verdict(float(intercept), model[1:] + 0.0, tuple(e for e in ranked if e[1] > 0), context.baseline)
+    models = {name: expert.model(head.experts[name], units) for name, expert in experts.of(config).items()}
+    shares = dict(zip(models, head.mixer.shares, strict=True))
+    if shares.get(refit.NAME, 0) >= _MAJORITY:
+        return models[refit.NAME]
+    mixture = linear.mixture(units, list(models.values()), head.mixer.shares, config.cap)
+    if config.refit and refit.excess_risk(head.experts[refit.NAME], mixture, units) >= 0:
+        return models[refit.NAME]
+    return mixture
 
 
-def expert_names(dim: int) -> list[str]:
-    grid = ensemble.grid_params(dim)
-    points = zip(*map(np.asarray, (grid.d0, grid.alpha, grid.U, grid.B)), strict=True)
-    names = (f"saew(d0={d0:g}, alpha={alpha:.3g}, U={U:g}, B={B:g})" for d0, alpha, U, B in points)
-    return [*names, *stream.FURTHER_EXPERTS]
-
-
-def _mixture(head: stream.Head, weights: np.ndarray, context: refit.Context) -> np.ndarray:
-    """BOA's favourites, mixed, then cut to their mean number of columns: the intercept at the origin, the slopes."""
-    columns, centers = context.columns, np.asarray(head.ensemble.grid.center, float)
-    sd, shift = np.sqrt(columns.variance), columns.mean - context.origin
-    slopes = centers[:, :-1] * (context.spread * columns.varies / np.where(columns.varies, sd, 1))
-    at_mean = context.baseline + context.spread * centers[:, -1]
-    slopes = np.vstack([slopes, head.experts[:, 1:]])
-    at_mean = np.append(at_mean, head.experts[:, 0] + head.experts[:, 1:] @ shift)
-    weights = np.maximum(weights - 0.1 * weights.max(), 0)
-    weights /= weights.sum()
-    size = int(np.ceil(weights @ np.count_nonzero(slopes, axis=1) - 1e-6))
-    size = min(size, context.config.cap)
-    mixed = weights @ slopes
-    mixed[np.argsort(-np.abs(mixed) * sd, kind="stable")[size:]] = 0
-    return np.append(weights @ at_mean - mixed @ shift, mixed)
-
-
-def _excess_risk(model: np.ndarray, state: refit.Refit, context: refit.Context) -> float:
-    """Akaike's criterion of `model`, less the refit's. Columns outside the working set count as independent."""
-    outside = model[1:].copy()
-    outside[state.work.columns] = 0
-    intercept = model[0] - context.y_origin + outside @ (context.columns.mean - context.origin)
-    thetas = np.stack([np.append(intercept, model[1 + state.work.columns]), state.theta])
-    theirs, ours = paths.objective(state.work.past.matrix, thetas)
-    # In standard errors.
-    steps = outside * np.sqrt(context.columns.variance * state.work.past.curvature / state.dispersion)
-    gain = steps @ (2 * working_set.z_scores(state.scores) - steps)
-    added = max(int(np.count_nonzero(model[1:])) - len(state.in_use), 0)
-    # The margin covers what the search for a good mixture gains by chance.
-    return float(theirs - ours + state.dispersion * (2 * added + 10 + 5 * np.sqrt(added) - gain))
+def _members(config: Config, head: stream.Head) -> dict[str, float]:
+    return {
+        member: share * weight
+        for (name, expert), share in zip(experts.of(config).items(), head.mixer.shares, strict=True)
+        for member, weight in expert.members(head.experts[name]).items()
+    }

@@ -1,56 +1,57 @@
-"""Checking the settings of `fit`."""
+"""Checking the settings of `fit`, whether they come from a caller or from a file."""
 
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
-from .._algorithms.contract import check
-from .._calibration.config import Config
-from .._calibration.ensemble import INSTANCES
+from . import losses
+from .config import Config
 
-LOSSES = ("square", "quantile", "logistic")
 MEMORY_LIMIT = 8 * 2**30
 # Up to this width, filling in one page at a time is faster than sparse products.
 _DENSE_PAGES = 2048
+# Bytes for each column of the grid: 48 instances, each of 8 float32 vectors and 3 more for a gradient's work.
+_GRID_BYTES = 48 * 11 * 4
+# For each head an old state, a new one and one held by the caller's model, and as many again in temporaries.
+_GRID_COPIES = 3
+# Bytes for each value of a dense page (its copies and its standard form), and of the working set's arrays.
+_PAGE_BYTES, _WORKING_SET_BYTES = 40, 32
 
 
 def configure(
-    dim: int, sparse: bool, loss: str, quantile: Any, refit: bool, max_features: Any, half_life: Any
+    dim: int, sparse: bool, loss: object, quantile: object, refit: object, max_features: object, half_life: object
 ) -> Config:
-    if not isinstance(loss, str) or loss not in LOSSES:
-        raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, got {loss!r}.")
-    if quantile is not None and loss != "quantile":
-        raise ValueError(f"quantile={quantile!r} has no meaning with loss={loss!r}. Pass loss='quantile'.")
-    levels = np.atleast_1d(0.5 if quantile is None else quantile)
-    check("quantile", levels, "strictly between 0 and 1")
-    if levels.ndim != 1 or not len(levels) or len(set(levels)) < len(levels):
-        raise ValueError(f"quantile must be a level or a list of different levels, got {quantile!r}.")
+    heads = losses.named(loss).heads(quantile)
     if not isinstance(refit, bool | np.bool_):
         raise ValueError(f"refit must be True or False, got {refit!r}.")
-    if max_features is not None:
-        if isinstance(max_features, bool) or not isinstance(max_features, Integral) or int(max_features) < 0:
-            raise ValueError(f"max_features must be a non-negative integer or None, got {max_features!r}.")
-        max_features = int(max_features)
-    if half_life is not None:
-        if not isinstance(half_life, Real) or not 1 <= float(half_life) < np.inf:
-            raise ValueError(f"half_life must be a number of rows, at least 1, or None, got {half_life!r}.")
-        half_life = float(half_life)
-    sparse = sparse and dim > _DENSE_PAGES
-    return Config(dim, loss, tuple(map(float, levels)), bool(refit), max_features, half_life, sparse)
+    return Config(dim, heads, bool(refit), _cap(max_features), _half_life(half_life), sparse and dim > _DENSE_PAGES)
+
+
+def _cap(max_features: object) -> int | None:
+    if max_features is None:
+        return None
+    if isinstance(max_features, bool) or not isinstance(max_features, Integral) or int(max_features) < 0:
+        raise ValueError(f"max_features must be a non-negative integer or None, got {max_features!r}.")
+    return int(max_features)
+
+
+def _half_life(half_life: object) -> float | None:
+    if half_life is None:
+        return None
+    if not isinstance(half_life, Real) or not 1 <= float(half_life) < np.inf:
+        raise ValueError(f"half_life must be a number of rows, at least 1, or None, got {half_life!r}.")
+    return float(half_life)
 
 
 def memory_needed(config: Config) -> int:
     """An upper estimate in bytes, beyond the input and JAX itself."""
-    # An instance holds 11 floats a column. The old grid, the new one and the temporaries exist together.
-    grids = INSTANCES * config.dim * 44 * (3 * len(config.quantiles) + 3)
-    pages = 0 if config.sparse else config.page_rows * config.dim * 40
-    size = config.largest_working_set
-    return grids + pages + 32 * size * (config.page_rows + size * len(config.quantiles))
+    heads, size = len(config.losses), config.largest_working_set
+    grids = _GRID_BYTES * config.dim * _GRID_COPIES * (heads + 1)
+    pages = 0 if config.sparse else _PAGE_BYTES * config.page_rows * config.dim
+    return grids + pages + _WORKING_SET_BYTES * size * (config.page_rows + size * heads)
 
 
 def require_memory(config: Config, limit: float) -> None:
-    check("memory_limit", limit)
     needed = memory_needed(config)
     if needed > limit:
         remedy = "fewer columns or quantiles" + ("" if config.sparse else ", a sparse matrix")

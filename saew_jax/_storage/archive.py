@@ -67,7 +67,11 @@ class Archive:
     def header(self) -> Any:
         return json.loads(self._zip.read(_HEADER))
 
-    def array(self, name: str) -> np.ndarray:
+    def arrays(self) -> dict[str, np.ndarray]:
+        names = (member.removesuffix(".npy") for member in self._zip.namelist() if member != _HEADER)
+        return {name: self._array(name) for name in names}
+
+    def _array(self, name: str) -> np.ndarray:
         info = self._zip.getinfo(name + ".npy")
         with self._zip.open(info) as member:
             if np.lib.format.read_magic(member) != (1, 0):

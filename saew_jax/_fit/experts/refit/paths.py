@@ -6,54 +6,64 @@ the last column holds their least-squares coefficients and the others' residual 
 holds the objective.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from . import compiling
+from ... import compiling
+from ...arrays import Device, Host, Side
+from ..surrogate import objective
 
 # A column that the chosen ones explain up to this share of its variance cannot join them.
 _COLLINEAR = 1e-9
+# As shares of the lowest penalty that leaves every column out. Neighbours differ by about 15%.
 PENALTIES = np.geomspace(1, 1e-5, 80)
+# Rounding could make the path cycle. It stops after this many changes for each column, and this many more.
+_CHANGES_PER_COLUMN, _SPARE_CHANGES = 4, 20
+# The subset search stops after this many moves without a better criterion.
 _PATIENCE = 12
+# The k-th column must lower the deviance by 2 ln(candidates / k) and this much more, which pure noise does in a few
+# draws out of a hundred.
 ENTRY = 6
+# Only a column worth less than this share of the last gain leaves, so the search cannot cycle.
+_LEAVING = 0.8
 # Below this share of the empty model's objective, a fit is exact up to rounding.
-EXACT = 1e-13
+_EXACT = 1e-13
+_TINY = 1e-300  # for an empty model that is exact itself
+# The edge of the first column over the last: far above rounding, and far below any real difference.
+_TIE_BREAK = 1e-5
 
 
 class Noise(NamedTuple):
     """How to read the objective as a likelihood."""
 
-    rows: Any  # their effective number
-    dispersion: Any  # the objective's expected fall for a useless column; zero to estimate it from the fit
-    candidates: Any  # the number of columns that the working set was chosen from
+    rows: Host  # their effective number
+    dispersion: Host  # the objective's expected fall for a useless column; zero to estimate it from the fit
+    candidates: float  # the number of columns that the working set was chosen from
 
 
 @compiling.jit
-def solve(matrix: Array, largest: Array, noise: Noise) -> tuple[Array, Array, Array]:
-    """The lasso path with the best subset as a last row, their objectives, and the worth of the subset's columns.
-
-    `largest` holds the most columns that each of the two may use.
-    """
-    subset, worth = _subset(matrix, largest[1], noise)
-    solutions = jnp.vstack([_lasso(matrix, largest[0]), subset])
+def solve(matrix: Device, largest_lasso: Device, largest_subset: Device, noise: Noise) -> tuple[Device, Device, Device]:
+    """The lasso path with the best subset as a last row, their objectives, and the worth of the subset's columns."""
+    subset, worth = _subset(matrix, largest_subset, noise)
+    solutions = jnp.vstack([_lasso(matrix, largest_lasso), subset])
     return solutions, objective(matrix, solutions), worth
 
 
-def objective(matrix: Any, solutions: Any) -> Any:
-    """For each row of `solutions`, in JAX or NumPy."""
-    return ((solutions @ matrix[:-1, :-1] - 2 * matrix[-1, :-1]) * solutions).sum(1) + matrix[-1, -1]
+def least_objective(empty: Side) -> Side:
+    """What counts as zero, given the objective of the empty model."""
+    return _EXACT * empty + _TINY
 
 
-def _deviance(objective: Array, noise: Noise, scale: Array) -> Array:
-    """-2 ln likelihood, up to a constant. `scale` is the objective of the empty model."""
-    fitted = noise.rows * jnp.log(jnp.maximum(objective, EXACT * scale + 1e-300))
+def _deviance(objective: Device, noise: Noise, empty: Device) -> Device:
+    """-2 ln likelihood, up to a constant."""
+    fitted = jnp.log(jnp.maximum(objective, least_objective(empty))) * noise.rows
     return jnp.where(noise.dispersion > 0, objective / noise.dispersion, fitted)
 
 
-def _sweep(matrix: Array, pivot: Array, entering: Array) -> Array:
+def _sweep(matrix: Device, pivot: Device, entering: Device) -> Device:
     row, at = matrix[pivot], jnp.arange(len(matrix)) == pivot
     divisor = row[pivot]
     edge = jnp.where(at, -1, jnp.where(entering, row, -row)) / divisor
@@ -61,11 +71,19 @@ def _sweep(matrix: Array, pivot: Array, entering: Array) -> Array:
     return jnp.where(at[:, None], edge, jnp.where(at, edge[:, None], inner))
 
 
-def _free(matrix: Array, diagonal: Array) -> Array:
+def _free(matrix: Device, diagonal: Device) -> Device:
     return jnp.diagonal(matrix)[:-1] > _COLLINEAR * diagonal
 
 
-def _lasso(matrix: Array, largest: Array) -> Array:
+class _Path(NamedTuple):
+    matrix: Device
+    signs: Device  # of the coefficients; zero outside the support
+    penalty: Device  # at the last change of support
+    solutions: Device  # (penalties, columns)
+    changes: Device
+
+
+def _lasso(matrix: Device, largest: Device) -> Device:
     """The lasso at falling penalties, (penalties, columns), for as long as it has at most `largest` columns.
 
     Between two changes of support, the coefficients in it and the correlations outside it are linear in the
@@ -76,7 +94,7 @@ def _lasso(matrix: Array, largest: Array) -> Array:
     top = jnp.abs(matrix[-1, :-1]).max()
     penalties = top * PENALTIES
 
-    def change_support(carry: Any) -> Any:
+    def change_support(carry: _Path) -> _Path:
         matrix, signs, penalty, path, count = carry
         level, slope = matrix[-1, :-1], (matrix @ jnp.append(signs, 0))[:-1]
         active, side = signs != 0, jnp.sign(level)
@@ -89,32 +107,28 @@ def _lasso(matrix: Array, largest: Array) -> Array:
         solutions = jnp.where(active[pivot] & (penalties <= event)[:, None] & (jnp.arange(size) == pivot), 0, solutions)
         path = jnp.where((penalties < penalty)[:, None], solutions, path)
         signs = signs.at[pivot].set(jnp.where(active[pivot], 0, side[pivot]))
-        return _sweep(matrix, pivot, ~active[pivot]), signs, event, path, count + 1
+        return _Path(_sweep(matrix, pivot, ~active[pivot]), signs, event, path, count + 1)
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        _, signs, penalty, _, count = carry
-        return (penalty > penalties[-1]) & (jnp.count_nonzero(signs) <= largest) & (count < 4 * size + 20)
+    def unfinished(path: _Path) -> Device:
+        cycling = path.changes >= _CHANGES_PER_COLUMN * size + _SPARE_CHANGES
+        return (path.penalty > penalties[-1]) & (jnp.count_nonzero(path.signs) <= largest) & ~cycling
 
-    start = matrix, jnp.zeros(size), top, jnp.zeros((len(PENALTIES), size)), jnp.zeros((), int)
-    return lax.while_loop(unfinished, change_support, start)[3]
+    start = _Path(matrix, jnp.zeros(size), top, jnp.zeros((len(PENALTIES), size)), jnp.zeros((), int))
+    return lax.while_loop(unfinished, change_support, start).solutions
 
 
 class _Search(NamedTuple):
-    matrix: Array
-    active: Array
-    last_gain: Array
-    best: Array  # the criterion of `coefficients`
-    coefficients: Array
-    costs: Array  # by how much the objective would rise without each of them
-    stale: Array  # steps since `best` fell
+    matrix: Device
+    active: Device
+    last_gain: Device
+    best: Device  # the criterion of `coefficients`
+    coefficients: Device
+    costs: Device  # by how much the objective would rise without each of them
+    stale: Device  # steps since `best` fell
 
 
-def _subset(matrix: Array, largest: Array, noise: Noise) -> tuple[Array, Array]:
-    """Forward and backward selection under an extended BIC: the coefficients, and each one's worth.
-
-    The k-th column must lower the deviance by 2 ln(candidates / k) + ENTRY, which pure noise does in a few
-    draws out of a hundred.
-    """
+def _subset(matrix: Device, largest: Device, noise: Noise) -> tuple[Device, Device]:
+    """Forward and backward selection under an extended BIC: the coefficients, and each one's worth."""
     size = len(matrix) - 1
     diagonal, scale = jnp.diagonal(matrix)[:-1], matrix[-1, -1]
 
@@ -123,12 +137,13 @@ def _subset(matrix: Array, largest: Array, noise: Noise) -> tuple[Array, Array]:
         worth = matrix[-1, :-1] ** 2 / jnp.abs(jnp.diagonal(matrix)[:-1])
         k = active.sum().astype(float)
         price = 2 * (k * jnp.log(noise.candidates) - lax.lgamma(k + 1)) + ENTRY * k
-        criterion = _deviance(matrix[-1, -1], noise, scale) + price * noise.rows / jnp.maximum(noise.rows - k, 1)
+        criterion = _deviance(matrix[-1, -1], noise, scale) + price * jnp.asarray(noise.rows) / jnp.maximum(
+            -k + noise.rows, 1
+        )
         better = criterion < search.best
         costs = jnp.where(active, worth, jnp.inf)
-        gains = jnp.where(~active & _free(matrix, diagonal) & (k < largest), worth * tilt(size), 0)
-        # Only a column worth well under the last gain leaves, so the search cannot cycle.
-        leaves = costs.min() < 0.8 * search.last_gain
+        gains = jnp.where(~active & _free(matrix, diagonal) & (k < largest), worth * tie_breaks(size), 0)
+        leaves = costs.min() < _LEAVING * search.last_gain
         pivot = jnp.where(leaves, -costs, gains).argmax()
         stuck = ~leaves & (gains[pivot] <= 0)
         return _Search(
@@ -147,6 +162,6 @@ def _subset(matrix: Array, largest: Array, noise: Noise) -> tuple[Array, Array]:
     return found.coefficients, found.costs
 
 
-def tilt(size: int) -> np.ndarray:
-    """Of columns that are equally good up to rounding, the first one wins."""
-    return 1 - 1e-5 * np.arange(size) / size
+def tie_breaks(size: int) -> Host:
+    """Factors under which, of columns that are equally good up to rounding, the first one wins."""
+    return 1 - _TIE_BREAK * np.arange(size) / size

@@ -1,0 +1,1 @@
+"""What `saew_jax` itself exports: arguments are checked here, then handed to the folders above."""

@@ -1,0 +1,78 @@
+"""`fit`, and the feeding that it shares with `Model.update`."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from .._algorithms.contract import check
+from .._data import feeding, rows, tables
+from .._display.progress import Bar
+from .._fit import losses, settings
+from .._storage.description import Description
+from .contents import Contents, Live
+from .model import Model
+
+
+def fit(
+    X: Any,
+    y: Any = None,
+    *,
+    loss: str = losses.DEFAULT,
+    quantile: float | Sequence[float] | None = None,
+    sample_weight: Any = None,
+    max_features: int | None = None,
+    half_life: float | None = None,
+    refit: bool = True,
+    mesh: Mesh | None = None,
+    memory_limit: float = settings.MEMORY_LIMIT,
+    progress: bool = False,
+) -> Model:
+    """Fit a sparse linear model in one pass over the rows, in the order given, with nothing to tune.
+
+    Args:
+        X: An array, memory map, SciPy sparse matrix, or pandas or Polars frame. Without `y`, an iterator of
+            (X, y) or (X, y, sample_weight) chunks.
+        y: One target a row: 0 or 1 for the logistic loss.
+        loss: "square", "quantile" or "logistic".
+        quantile: The level for the quantile loss (0.5 by default), or a list of levels.
+        sample_weight: The relative weight of each row. Only ratios matter, and zero drops a row.
+        max_features: The most non-zero coefficients to use.
+        half_life: The number of rows after which a row counts half, for a stream that drifts.
+        refit: False leaves the SAEW grid alone, without the second-order experts.
+        mesh: Devices to spread the grid over.
+        memory_limit: The bytes of working memory past which the problem is refused.
+        progress: Show a bar on standard error.
+
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(1000, 30))
+    >>> model = fit(X, 2 * X[:, 3] - X[:, 7] + 0.1 * rng.normal(size=1000))
+    >>> np.flatnonzero(model.coef).tolist(), model.coef[[3, 7]].round(1).tolist()
+    ([3, 7], [2.0, -1.0])
+    """
+    chunks = rows.chunks(X, y, sample_weight, None)
+    first = next(chunks, None)
+    if first is None:
+        raise ValueError("X is empty: the iterator gave no chunk.")
+    table = first.table
+    config = settings.configure(table.dim, tables.is_sparse(table.data), loss, quantile, refit, max_features, half_life)
+    check("memory_limit", memory_limit)
+    settings.require_memory(config, memory_limit)
+    source = fed(feeding.Learner(config, None, ()), itertools.chain([first], chunks), mesh, bar_for(X, progress))
+    source.fitted  # noqa: B018 (`update` leaves the last solve until it is needed; `fit` does all its work now)
+    return Model(Contents(Description(config, table.names, np.asarray(quantile).ndim > 0), source))
+
+
+def fed(learner: feeding.Learner, chunks: Iterator[rows.Chunk], mesh: Mesh | None, bar: Bar | None) -> Live:
+    source = Live(feeding.feed(learner, chunks, mesh, bar.show if bar else None))
+    if source.rows == 0:
+        raise ValueError("X is empty: it has no rows, or sample_weight is zero for all of them.")
+    if bar:
+        bar.close(source.rows - learner.rows, source.fitted.progressive_loss[0])
+    return source
+
+
+def bar_for(X: Any, progress: bool) -> Bar | None:
+    return Bar(X.shape[0] if hasattr(X, "shape") else None) if progress else None

@@ -1,0 +1,1 @@
+"""Text for a terminal: tables, notices and the progress bar."""

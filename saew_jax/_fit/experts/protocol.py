@@ -1,0 +1,50 @@
+"""What an expert is, and what it is told."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+
+from jax.sharding import Mesh
+
+from ..arrays import Device, Host
+from ..config import Config
+from ..linear import Linear, Units
+from ..losses import Loss
+from ..online import Batch, Forecast
+from ..pages import Page
+from ..schedule import Stretch
+
+State = TypeVar("State")
+States: TypeAlias = Mapping[str, Any]  # by the expert's name; each has a type of its own
+
+
+class Context(NamedTuple):
+    """The rest of the stream, while one head learns a stretch of rows."""
+
+    config: Config
+    loss: Loss
+    stretch: Stretch
+    before: Units[Device]  # without the stretch
+    after: Units[Device]  # with it
+    units: Units[Device]  # of the batch and of forecasts
+    batch: Batch
+    new_weights: Host  # of the stretch's rows, and zero for the rest of the page
+    decay: Host  # the factor on all earlier weights
+    states: States  # of the head's experts; those that come earlier have learned the stretch
+    mesh: Mesh | None
+
+
+class Expert(Protocol[State]):
+    NAME: str
+
+    def init(self, config: Config, /) -> State: ...
+
+    def prior(self, config: Config, states: States, /) -> float:
+        """Its weight when BOA restarts, relative to the others'."""
+
+    def learn(self, state: State, page: Page, context: Context, /) -> tuple[State, Forecast]:
+        """The next state, and a forecast that has seen no row's own target."""
+
+    def model(self, state: State, units: Units[Host], /) -> Linear: ...
+
+    def members(self, state: State, /) -> dict[str, float]:
+        """How `Model.experts` lists it: names, with weights that sum to one."""

@@ -1,0 +1,15 @@
+"""The losses of `fit`. Each is one class, which holds all that the engine, the file and the command need of it."""
+
+from .base import Loss
+from .logistic import Logistic
+from .quantile import Quantile
+from .square import Square
+
+LOSSES: dict[str, type[Loss]] = {loss.name: loss for loss in (Square, Quantile, Logistic)}
+DEFAULT, DEFAULT_WITH_LEVELS = Square.name, Quantile.name
+
+
+def named(name: object) -> type[Loss]:
+    if not isinstance(name, str) or name not in LOSSES:
+        raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, got {name!r}.")
+    return LOSSES[name]

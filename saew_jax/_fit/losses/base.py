@@ -1,0 +1,126 @@
+"""What a loss must give, and what it may. Formulas take NumPy or JAX arrays, and import neither's functions."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Generic, NamedTuple, Self
+
+import numpy as np
+
+from ..arrays import Host, Side
+from ..target import Target
+
+# Keeps a row that is fitted beyond doubt from having no curvature at all.
+LEAST_CURVATURE = 1e-12
+# A lasso solution must beat the subset by this much deviance, which is two parameters' worth under Akaike's criterion,
+LASSO_HANDICAP = 4.0
+# and by this many standard errors of its estimated risk. Against the empty model it takes twice as many, so that
+# pure noise gives the intercept alone.
+_STANDARD_ERRORS = 2.5
+
+
+class Smoothing(NamedTuple):
+    """How the refit tames a loss. Both numbers are in the units of the prediction."""
+
+    bandwidth: float  # over which a kink is rounded off
+    max_step: float  # the furthest that one row may ask its prediction to move
+
+
+class Derivatives(NamedTuple, Generic[Side]):
+    """Of `smooth_value` in the prediction, for each row."""
+
+    slope: Side
+    variance: Side  # of the slope under the model; zero where the residuals must tell
+    curvature: Side
+    safe_curvature: Side  # at least the curvature, so that a Newton step on it does not overshoot
+
+
+@dataclass(frozen=True)
+class Loss(ABC):
+    """The loss of one linear prediction. Its fields are numbers, which are traced, so they compile nothing anew."""
+
+    name: ClassVar[str]
+    # How many times each degree of freedom counts. Plain cross-validation undershrinks when noise is uneven.
+    caution: ClassVar[float]
+    # Whether predictions are in the target's units, so that shifting or scaling the target does the same to them.
+    in_target_units: ClassVar[bool] = True
+    # Whether second-order statistics hold the loss exactly, wherever they were expanded.
+    is_quadratic: ClassVar[bool] = False
+    # Whether it is a function of the residual with a kink at zero. The refit then fits a bandwidth to the residuals.
+    has_kink: ClassVar[bool] = False
+    # Whether the target is one of two classes, which the command reads from labels.
+    is_binary: ClassVar[bool] = False
+    # Whether it is too flat around an overconfident subset to show a better model. The lasso then settles first.
+    settles_lasso_first: ClassVar[bool] = False
+    needs_target_quantiles: ClassVar[bool] = False
+    # Online predictions are clipped at this many units from the baseline.
+    online_limit: ClassVar[float] = np.inf
+    # What `accepts` asks of a target, for the error message.
+    target_rule: ClassVar[str] = "finite"
+
+    @classmethod
+    def heads(cls, quantile: object) -> tuple[Self, ...]:
+        """A loss for each model to learn, given the argument of `fit`."""
+        if quantile is not None:
+            raise ValueError(f"quantile={quantile!r} has no meaning with loss={cls.name!r}. Pass loss='quantile'.")
+        return (cls(),)
+
+    @property
+    def quantile(self) -> float | None:
+        """The level that tells this head from the others."""
+        return None
+
+    def accepts(self, y: Host) -> Host:
+        return np.ones(len(y), bool)
+
+    def inverse_link(self, predictions: Host) -> Host:
+        """What `predict` returns for linear predictions."""
+        return predictions
+
+    @abstractmethod
+    def value(self, predictions: Side, y: Side) -> Side:
+        """The loss that users are told of."""
+
+    @abstractmethod
+    def slope(self, predictions: Side, y: Side) -> Side:
+        """The derivative of `value` in the prediction."""
+
+    def smooth_value(self, predictions: Side, y: Side, smoothing: Smoothing) -> Side:
+        """What the refit minimises: a negative log-likelihood, up to a constant and the dispersion."""
+        return self.value(predictions, y)
+
+    @abstractmethod
+    def derivatives(self, predictions: Side, y: Side, smoothing: Smoothing) -> Derivatives[Side]: ...
+
+    @abstractmethod
+    def baseline(self, target: Target, rows: int) -> float:
+        """The best constant prediction."""
+
+    def best_shift(self, residuals: Host, weights: Host) -> float:
+        """The constant that fits these residuals best. Only a loss with a kink is asked."""
+        raise NotImplementedError
+
+    def spread(self, target: Target) -> float:
+        """The unit of the predictions, which is zero for a constant target."""
+        return float(np.sqrt(target.variance)) if self.in_target_units else 1.0
+
+    def lasso_handicap(self, information: float, subset: int, noise: float) -> float:
+        """The deviance by which the lasso must beat a subset of that many columns, to get a share of the model.
+
+        `information` is the sum of the slopes' variances, and `noise` the standard error of the lasso's risk.
+        """
+        return LASSO_HANDICAP + _STANDARD_ERRORS * noise * (1 if subset else 2)
+
+
+def softplus(x: Side) -> Side:
+    return x.__array_namespace__().logaddexp(0, x)
+
+
+def sigmoid(x: Side) -> Side:
+    xp = x.__array_namespace__()
+    small = xp.exp(-abs(x))
+    return xp.where(x < 0, small, 1) / (1 + small)
+
+
+def step_limited(slope: Side, curvature: Side, smoothing: Smoothing) -> Side:
+    """The curvature, raised where a Newton step would pass `max_step`."""
+    return slope.__array_namespace__().maximum(curvature, abs(slope) / smoothing.max_step)

@@ -1,0 +1,31 @@
+"""Least squares."""
+
+from dataclasses import dataclass
+
+from ..arrays import Side
+from ..target import Target
+from .base import Derivatives, Loss, Smoothing
+
+
+@dataclass(frozen=True)
+class Square(Loss):
+    name = "square"
+    caution = 1.5
+    is_quadratic = True
+    online_limit = 10.0  # one wild row in X would otherwise outweigh all the others
+
+    def value(self, predictions: Side, y: Side) -> Side:
+        return (y - predictions) ** 2
+
+    def slope(self, predictions: Side, y: Side) -> Side:
+        return 2 * (predictions - y)
+
+    def smooth_value(self, predictions: Side, y: Side, smoothing: Smoothing) -> Side:
+        return self.value(predictions, y) / 2
+
+    def derivatives(self, predictions: Side, y: Side, smoothing: Smoothing) -> Derivatives[Side]:
+        ones = y.__array_namespace__().ones_like(y)
+        return Derivatives(predictions - y, 0 * ones, ones, ones)
+
+    def baseline(self, target: Target, rows: int) -> float:
+        return float(target.mean)

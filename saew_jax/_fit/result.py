@@ -1,0 +1,57 @@
+"""The fitted model: all that predicting and describing it need, and nothing of the learners."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Host
+
+
+class History(NamedTuple):
+    """One entry for each renewal. The last one covers the whole stream."""
+
+    rows: Host
+    weight: Host  # the sum of the rows' weights
+    loss: Host  # the weighted sum of the online predictions' losses
+    baseline_loss: Host
+    shares: Host  # (entries, experts): BOA's weights
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Columns that no head uses are left out, so its size does not follow the table's width."""
+
+    columns: Host  # (used,), in increasing order
+    slopes: Host  # (heads, used)
+    intercepts: Host  # (heads,)
+    means: Host  # (used,)
+    sd: Host  # (used,)
+    baselines: Host  # (heads,): the best constants
+    experts: tuple[str, ...]
+    history: History  # each array has a leading axis of heads
+    members: tuple[str, ...]  # the experts again, with the grid as its instances
+    member_weights: Host  # (heads, members)
+
+    @property
+    def rows(self) -> int:
+        return int(self.history.rows[0, -1])
+
+    @property
+    def progressive_loss(self) -> Host:
+        return self.history.loss[:, -1] / self.history.weight[:, -1]
+
+    @property
+    def baseline_loss(self) -> Host:
+        return self.history.baseline_loss[:, -1] / self.history.weight[:, -1]
+
+    @property
+    def ranked(self) -> Host:
+        """Places in `columns`, by falling effect of one standard deviation."""
+        return np.argsort(-np.abs(self.slopes).max(0) * self.sd, kind="stable")
+
+    def spread_out(self, values: Host, dim: int) -> Host:
+        """Values for the columns in use, with zeros for the others."""
+        full = np.zeros((*values.shape[:-1], dim))
+        full[..., self.columns] = values
+        return full

@@ -1,0 +1,91 @@
+"""The migration from version 1, which release 730d338 wrote.
+
+That version holds no model, so the last page is solved here. Its rows, statistics, refit and diagonal expert carry over
+under new names. Its grid and its BOA over the instances no longer exist: the grid restarts from the stored solution,
+and BOA from the stored weights.
+"""
+
+import jax
+import numpy as np
+
+from .._algorithms import auto
+from .._data import feeding
+from .._fit import compiling, linear, mixer, stream
+from .._fit.arrays import Host
+from .._fit.config import Config
+from .._fit.experts import grid
+from .._fit.linear import Linear, Units
+from . import description, learners, version2
+from .description import Json
+from .files import Arrays, Saved
+
+_INSTANCES = 48
+# Every loss was written with a list of quantiles, which meant something for this one alone.
+_LOSS_WITH_QUANTILES = "quantile"
+# The columns of a head's history. BOA's weights follow them.
+_HISTORY = "rows", "weight", "loss", "baseline_loss"
+# The names that changed within a head, by how they start.
+_RENAMED = {"refit/work/": "refit/", "refit/reach": "refit/max_step", "refit/": "refit/", "diagonal/": "diagonal/"}
+# The stored solution stands until an instance's radius is below this many times the old favourite's, which was
+# optimistic, and below this in standard units.
+_OPTIMISM, _LARGEST_RADIUS = 4, 0.25
+
+
+def migrated(header: Json, old: Arrays) -> Saved:
+    quantiles = header["quantiles"] if header["loss"] == _LOSS_WITH_QUANTILES else None
+    about = description.from_header({**header, "quantiles": quantiles})
+    arrays = {name: array for name, array in old.items() if name.startswith("pending/")}
+    config = about.config
+    learner = _learner(old, arrays, config) if header["started"] else learners.from_arrays(arrays, config)
+    return Saved(about, feeding.finished(learner), learners.to_arrays(learner))
+
+
+def _learner(old: Arrays, pending: Arrays, config: Config) -> feeding.Learner:
+    heads = [_within(f"stream/heads/{index}/", old) for index in range(len(config.losses))]
+    arrays = {**pending, **{f"state/{name}": old[f"stream/{name}"] for name in version2.STREAM}}
+    for index, head in enumerate(heads):
+        arrays |= {f"state/{index}/{name}": array for name, array in _carried(head, config).items()}
+    with compiling.engine_settings():
+        rows = learners.from_arrays(pending, config)
+        blank = learners.to_arrays(rows._replace(stream=learners.blank_stream(arrays, config)))
+        restarted = {name: array for name, array in blank.items() if "/grid/" in name or "/boa/" in name}
+        state = learners.from_arrays(restarted | arrays, config).stream
+        assert state is not None
+        resumed = (
+            _resumed(new, head, stream.units(state, loss).on_host(), config)
+            for new, head, loss in zip(state.heads, heads, config.losses, strict=True)
+        )
+        return rows._replace(stream=state._replace(heads=tuple(resumed)))
+
+
+def _within(folder: str, arrays: Arrays) -> Arrays:
+    return {name.removeprefix(folder): array for name, array in arrays.items() if name.startswith(folder)}
+
+
+def _carried(head: Arrays, config: Config) -> dict[str, Host]:
+    """The arrays of one head that keep their meaning, under their new names."""
+    history, totals = head["history"], head["ensemble/totals"]
+    arrays = {f"history/{name}": history[:, place] for place, name in enumerate(_HISTORY)}
+    arrays["history/shares"] = _by_expert(history[:, len(_HISTORY) :], config)
+    arrays |= {f"totals/{name}": np.asarray(total) for name, total in zip(_HISTORY[1:], totals, strict=True)}
+    for name, array in head.items():
+        if start := next((start for start in _RENAMED if name.startswith(start)), None):
+            arrays[_RENAMED[start] + name.removeprefix(start)] = array
+    return arrays
+
+
+def _by_expert(weights: Host, config: Config) -> Host:
+    """BOA's weights, with the instances summed into one grid."""
+    on_grid = weights[..., :_INSTANCES].sum(-1, keepdims=True)
+    return np.concatenate([on_grid, weights[..., _INSTANCES:]], -1) if config.refit else on_grid
+
+
+def _resumed(head: stream.Head, old: Arrays, units: Units[Host], config: Config) -> stream.Head:
+    weights = old["ensemble/mixer/weights"].astype(float)
+    centers = (linear.from_standard(units, center) for center in old["ensemble/grid/current/params/center"])
+    others = (Linear(row[0], row[1:]) for row in old["experts"])
+    solution = linear.mixture(units, [*centers, *others], weights, config.dim)
+    estimate = linear.to_standard(units._replace(unit=units.unit or 1), solution).astype(np.float32)
+    radius = np.float32(min(_OPTIMISM * old["ensemble/grid/radius"][weights[:_INSTANCES].argmax()], _LARGEST_RADIUS))
+    states = {**head.experts, grid.NAME: jax.jit(auto.started_at)(head.experts[grid.NAME], estimate, radius)}
+    return head._replace(experts=states, mixer=head.mixer._replace(boa=mixer.init(_by_expert(weights, config)).boa))

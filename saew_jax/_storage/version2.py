@@ -1,0 +1,137 @@
+"""The map of version 2: each array's name in the file, and the field in the code that holds it.
+
+The names on the left are a promise. If a field is renamed, change the right side alone.
+"""
+
+MODEL = {
+    "model/columns": "columns",
+    "model/slopes": "slopes",
+    "model/intercepts": "intercepts",
+    "model/means": "means",
+    "model/deviations": "sd",
+    "model/baselines": "baselines",
+    "model/member_weights": "member_weights",
+}
+
+# Under "model/" for all heads at once, and under "state/H/" for head H.
+HISTORY = {
+    "history/rows": "rows",
+    "history/weight": "weight",
+    "history/loss": "loss",
+    "history/baseline_loss": "baseline_loss",
+    "history/shares": "shares",
+}
+
+PENDING = {"pending/y": "y", "pending/weights": "weights"}
+PENDING_DENSE = {"pending/X": "X"}
+PENDING_SPARSE = {"pending/X/indptr": "X.indptr", "pending/X/indices": "X.indices", "pending/X/data": "X.data"}
+
+# Under "state/".
+STREAM = {
+    "rows": "rows",
+    "renewed": "renewed",
+    "row_weight": "row_weight",
+    "origin": "origin",
+    "y_origin": "y_origin",
+    "columns/weight": "columns.weight",
+    "columns/mean": "columns.mean",
+    "columns/variance": "columns.variance",
+    "target/weight": "target.weight",
+    "target/mean": "target.mean",
+    "target/variance": "target.variance",
+    "target/sketch": "target.sketch",
+}
+
+
+def _within(folder: str, path: str, names: dict[str, str]) -> dict[str, str]:
+    return {f"{folder}/{name}": f"{path}.{field}" for name, field in names.items()}
+
+
+_SUM = {"value": "value", "excess": "excess"}
+_NORM = {"largest": "largest", **_within("squares", "squares", _SUM)}
+
+_BOA = {
+    "prior": "params.prior",
+    "weights": "weights",
+    "spread": "spread",
+    **_within("regret", "regret", _SUM),
+    **_within("variance", "variance", _SUM),
+    "cautious": "cautious",
+    "skipped": "skipped",
+}
+
+_FOCUSED = {
+    "center": "center",
+    "radius": "radius",
+    "support": "support",
+    **_within("total", "total", _SUM),
+    **_within("norm", "norm", _NORM),
+    "direction": "direction",
+}
+
+_BALL = {
+    "center": "params.center",
+    "radius": "params.radius",
+    "B": "params.B",
+    **_within("focused", "inner", _FOCUSED),
+    **_within("mean", "mean", _SUM),
+    "steps": "steps",
+    "skipped": "skipped",
+}
+
+_SAEW = {
+    "d0": "params.d0",
+    "alpha": "params.alpha",
+    "U": "params.U",
+    "B": "params.B",
+    "delta": "params.delta",
+    **_within("ball", "current", _BALL),
+    **_within("norm", "norm", _NORM),
+    "session": "session",
+    "epsilon": "epsilon",
+    "radius": "radius",
+    "estimate": "estimate",
+    "skipped": "skipped",
+}
+
+_GRID = {
+    "points": "params.grid",
+    "scale": "params.scale",
+    **_within("saew", "instances.learner", _SAEW),
+    "curvature": "instances.curvature",
+    "gradient_size": "instances.gradient_size",
+    **_within("boa", "mixer", _BOA),
+    "estimate": "estimate",
+    "steps": "steps",
+    "skipped": "skipped",
+}
+
+_REFIT = {
+    "columns": "work.columns",
+    "unseen": "work.unseen",
+    "past/matrix": "work.past.matrix",
+    "past/weight": "work.past.weight",
+    "past/squared_weight": "work.past.squared_weight",
+    "past/variance": "work.past.variance",
+    "past/curvature": "work.past.curvature",
+    "theta": "theta",
+    "dispersion": "dispersion",
+    "bandwidth": "smoothing.bandwidth",
+    "max_step": "smoothing.max_step",
+    "scores/total": "scores.total",
+    "scores/variance": "scores.variance",
+}
+
+_DIAGONAL = {"theta": "theta", "evidence": "evidence", "precision": "precision", "non_zeros": "non_zeros"}
+
+# Under "state/H/".
+HEAD = {
+    **_within("grid", "experts.grid", _GRID),
+    **_within("refit", "experts.refit", _REFIT),
+    **_within("diagonal", "experts.diagonal", _DIAGONAL),
+    **_within("boa", "mixer.boa", _BOA),
+    "totals/weight": "mixer.totals.weight",
+    "totals/loss": "mixer.totals.loss",
+    "totals/baseline_loss": "mixer.totals.baseline_loss",
+    **{name: f"history.{field}" for name, field in HISTORY.items()},
+}
