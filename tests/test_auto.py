@@ -38,6 +38,7 @@ def test_against_a_transcription(x64):
 
 
 @pytest.mark.parametrize(("rho", "unit"), [(0.0, 0.1), (0.0, 100.0), (0.5, 1.0)])
+@pytest.mark.slow
 def test_beats_lasso_cv_untuned(rho, unit):
     gaps = []
     for X, y, theta in map(Simulation(rho=rho).draw, range(4)):
@@ -109,6 +110,7 @@ def test_a_norm_out_of_range_shows_and_rescaling_mends_it(loss, unit):
     assert error(state.estimate / unit, theta) < -6
 
 
+@pytest.mark.slow
 def test_under_vmap_and_sweep(x64):
     X, y, _ = SMALL.draw(0)
     mapped = jax.vmap(lambda y: run(X, y))(np.stack([y, -y]))

@@ -134,6 +134,7 @@ def test_names_stay_text():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_model(number):
     frame = numeric(80_000)
     frame.loc[::7, "c1"] = np.nan

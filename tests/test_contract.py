@@ -113,6 +113,7 @@ def test_a_new_state_can_be_donated(module, params):
 
 
 @each
+@pytest.mark.slow
 def test_states_are_saved_and_go_on(module, params, tmp_path):
     blank, grads = module.init(params), gradients(module)
     state = replay(module.step, blank, grads, iterate)[0]
@@ -157,6 +158,7 @@ def test_d0_zero_stays_at_zero():
     assert np.isfinite(state.iterate).all()
 
 
+@pytest.mark.slow
 def test_ten_million_float32_steps():
     steps = 10_000_000
     clock = ball.Subroutine(lambda *_: rda.init(rda.Params(1, 1.0)), rda.step, lambda dim: (1.0, 1.0))

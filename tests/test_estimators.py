@@ -21,6 +21,7 @@ EXPECTED = {f"check_sample_weight_equivalence_on_{kind}_data": REASON for kind i
 
 
 @parametrize_with_checks(list(ESTIMATORS.values()), expected_failed_checks=lambda _: EXPECTED)
+@pytest.mark.slow
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

@@ -129,6 +129,7 @@ def test_the_cap_keeps_the_strongest_features(refit):
 
 
 @pytest.mark.parametrize(("dim", "refit"), [(NARROW, True), (WIDE, True), (NARROW, False)])
+@pytest.mark.slow
 def test_a_half_life_recovers_from_a_change_of_support(dim, refit):
     X, y, theta = linear(36_000, dim)
     moved = np.roll(theta, 5)
@@ -147,6 +148,7 @@ def test_progressive_loss_is_out_of_sample():
     assert saew_jax.fit(X[:2], [0.0, 2.0]).progressive_loss == 2
 
 
+@pytest.mark.slow
 def test_wide_sparse_data_with_more_features_than_the_working_set(monkeypatch):
     X, y = problems.sparse_problem(34_000, 3000, 900, seed=0, zipf=True)
     monkeypatch.delattr(sparse._compressed._cs_matrix, "toarray")

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 from support import linear
@@ -77,6 +78,7 @@ def check_a_context_mesh(mesh):
         assert_close(results(None), expected)
 
 
+@pytest.mark.slow
 def test_on_two_devices():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": os.pathsep.join(sys.path)}
     done = subprocess.run([sys.executable, __file__], env=environment, capture_output=True, text=True, timeout=280)

@@ -61,6 +61,7 @@ def pip(*arguments):
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.slow
 def test_installed_elsewhere_without_extras(route, tmp_path):
     if route == "wheel":
         pip("wheel", ROOT, "--wheel-dir", tmp_path)
@@ -88,6 +89,7 @@ PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.usefixtures("in_tmp_path")
+@pytest.mark.slow
 def test_the_examples_of_a_page_run(page):
     FRAME.to_csv("sales.csv", index=False)
     namespace = {}
@@ -98,6 +100,7 @@ def test_the_examples_of_a_page_run(page):
             assert saew(command).out
 
 
+@pytest.mark.slow
 def test_the_demo_beats_its_baseline():
     out = python((ROOT / "examples/chicago.py").read_text())
     ours, naive = map(float, re.search(r"days: ([\d.]+) .*mean: ([\d.]+)", out).groups())

@@ -9,6 +9,7 @@ OF_THE_GRID = 0.05
 
 
 @pytest.mark.parametrize("name", pinned.CASES)
+@pytest.mark.slow
 def test_results_are_as_pinned(name):
     expected, found = json.loads(pinned.PATH.read_text())[name], pinned.result(name)
     assert found.pop("progressive_loss") == pytest.approx(expected["progressive_loss"], rel=OF_THE_GRID)

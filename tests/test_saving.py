@@ -38,12 +38,14 @@ def test_saving_changes_no_bit(loss, dim, cut, tmp_path):
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_sparse_stream_is_saved_whole(tmp_path):
     X, y = problems.sparse_problem(9000, 3000, 10, seed=0)
     saew_jax.fit(X[:5000], y[:5000]).save(tmp_path / "a")
     assert_same_model(saew_jax.load(tmp_path / "a").update(X[5000:].toarray(), y[5000:]), saew_jax.fit(X, y))
 
 
+@pytest.mark.slow
 def test_going_on_in_a_new_process(saved, tmp_path):
     X, y, _ = linear(5000, seed=1)
     np.savez(tmp_path / "more.npz", X=X, y=y)
@@ -119,6 +121,7 @@ def test_a_full_disk_leaves_the_last_file(saved, monkeypatch):
     assert list(saved.parent.iterdir()) == [saved]
 
 
+@pytest.mark.slow
 def test_a_kill_in_mid_write_leaves_the_last_file(saved):
     before = saved.read_bytes()
     code = """import os, sys, numpy, saew_jax

@@ -80,6 +80,7 @@ def draws(subroutine, alpha):
 
 
 @each
+@pytest.mark.slow
 def test_theorems_with_true_constants(subroutine):
     params, sessions, estimate, iterate, average, l2_bound, lost = draws(subroutine, 1.0)
     T = np.arange(1, ROWS + 1)
@@ -96,6 +97,7 @@ def test_theorems_with_true_constants(subroutine):
 
 
 @pytest.mark.parametrize(("noise", "optimum"), [(3.0, [1.0, 0.0]), (2.0, [0.0, -0.9])])
+@pytest.mark.slow
 def test_the_slow_rate_and_the_radius_hold_before_any_session_ends(noise, optimum):
     rows, optimum = 300_000, np.array(optimum)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (rows, 3))
@@ -109,6 +111,7 @@ def test_the_slow_rate_and_the_radius_hold_before_any_session_ends(noise, optimu
     assert (np.abs(np.asarray(states.sparse_estimate) - optimum).sum(1) <= states.radius).all()
 
 
+@pytest.mark.slow
 def test_a_false_alpha_loses_the_optimum():
     assert draws(ball.EG, 1e5)[-1].any(1).mean() > 0.5
 

@@ -32,6 +32,7 @@ def stream(kind, loss):
 
 
 @pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.slow
 def test_opens_and_goes_on(name):
     expected = EXPECTED[name]
     rows, options = expected["rows"], expected["options"]
@@ -74,6 +75,7 @@ def test_the_commands_recipe_is_kept():
         np.testing.assert_allclose(np.array(saew("predict", path, "data.csv").out.split()[1:6], float), expected)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes():
     Path("data.csv").write_bytes(long_table())
     assert 0 < saew_jax.load(unpacked("checkpoint", "m.checkpoint")).rows < 500_000

@@ -23,6 +23,8 @@ from .protocol import Context, States
 NAME = "grid"
 # The refit is nearly always better, once it has a few rows.
 _PRIOR = 0.1
+# In standard units a model's l1 norm is seldom above 50. Instances far wider than that spoil the first predictions.
+_SCALE = 1 / 4
 
 
 def init(config: Config) -> auto.State:
@@ -31,7 +33,7 @@ def init(config: Config) -> auto.State:
 
 @functools.partial(compiling.jit, static=("dim",))
 def _init(dim: int) -> auto.State:
-    return auto.init(auto.Params(dim + 1, dtype=np.float32))
+    return auto.init(auto.Params(dim + 1, scale=_SCALE, dtype=np.float32))
 
 
 def prior(config: Config, states: States) -> float:
@@ -84,6 +86,6 @@ def model(state: auto.State, units: Units[Host]) -> Linear:
 
 
 def members(state: auto.State) -> dict[str, float]:
-    points = np.asarray(state.params.grid).tolist()
-    names = (f"saew(d0={d0:g}, alpha={alpha:.0f}, U={U:.3g}, B={B:g})" for d0, alpha, U, B in points)
+    points, scale = np.asarray(state.params.grid).tolist(), np.asarray(state.params.scale)
+    names = (f"saew(d0={d0:g}, alpha={alpha:.0f}, U={U * scale:.3g}, B={B:g})" for d0, alpha, U, B in points)
     return dict(zip(names, np.asarray(state.weights).tolist(), strict=True))
