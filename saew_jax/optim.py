@@ -153,8 +153,7 @@ def _adapt(algorithm: ModuleType, **settings: Any) -> optax.GradientTransformati
         if not sum(leaf.size for leaf in jax.tree.leaves(origin)):
             return updates, state
         # `optax.inject_hyperparams` makes a new transformation for each step, whose settings then apply.
-        inner = jax.tree.unflatten(jax.tree.structure(fresh), jax.tree.leaves(state.inner))
-        inner = algorithm.with_params(inner, fresh.params)
+        inner = algorithm.with_params(_shaped_like(fresh, state.inner), fresh.params)
         grads = flattened("updates", updates, origin, inner.iterate.dtype)
         if algorithm is _auto:
             grads = jnp.vstack([_gradients_at(inner.iterate[:-1], origin, params, grad_fn), grads])
@@ -162,7 +161,7 @@ def _adapt(algorithm: ModuleType, **settings: Any) -> optax.GradientTransformati
         # Aiming at the iterate, not adding increments, keeps rounding errors from piling up.
         aims = displaced(origin, inner.estimate if algorithm is _auto else inner.iterate)
         moves = over(aims, _move, lambda _aim, _now, grad: grad, params, updates)
-        return moves, _State(origin, _without_statics(inner))
+        return moves, _State(origin, _shaped_like(state.inner, inner))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -183,6 +182,11 @@ def _without_statics(node: Any) -> Any:
         return node
     blank = dict.fromkeys(field.name for field in dataclasses.fields(node))
     return type(node)(**blank | {name: _without_statics(getattr(node, name)) for name in leaf_fields(node)})  # type: ignore[misc]
+
+
+def _shaped_like(model: Any, tree: Any) -> Any:
+    """The leaves of `tree`, with the static fields of `model`."""
+    return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(tree))
 
 
 def _gradients_at(iterates: Array, origin: optax.Params, params: optax.Params, grad_fn: _GradFn | None) -> Array:

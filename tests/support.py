@@ -1,6 +1,7 @@
 """Data and helpers that several test files share. Tests keep to a few widths, since each one compiles."""
 
 import functools
+import pickle
 import subprocess
 import sys
 
@@ -36,6 +37,18 @@ def replay(step, state, grads, record):
 
 def iterate(state):
     return state.iterate
+
+
+def round_trips(state, blank, folder):
+    """The state after pickle, Flax and Orbax have each saved and restored it."""
+    import orbax.checkpoint as orbax
+    from flax import serialization
+
+    with orbax.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "state", state)
+        checkpointer.wait_until_finished()
+        from_orbax = checkpointer.restore(folder / "state", blank)
+    return pickle.loads(pickle.dumps(state)), serialization.from_bytes(blank, serialization.to_bytes(state)), from_orbax
 
 
 def assert_same_model(a, b):

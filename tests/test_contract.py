@@ -7,10 +7,8 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import orbax.checkpoint as orbax
 import pytest
-from flax import serialization
-from support import iterate, replay
+from support import iterate, replay, round_trips
 
 from saew_jax import auto, ball, boa, eg, rda, saew
 
@@ -117,12 +115,7 @@ def test_a_new_state_can_be_donated(module, params):
 def test_states_are_saved_and_go_on(module, params, tmp_path):
     blank, grads = module.init(params), gradients(module)
     state = replay(module.step, blank, grads, iterate)[0]
-    with orbax.StandardCheckpointer() as checkpointer:
-        checkpointer.save(tmp_path / "state", state)
-        checkpointer.wait_until_finished()
-        from_orbax = checkpointer.restore(tmp_path / "state", blank)
-    from_flax = serialization.from_bytes(blank, serialization.to_bytes(state))
-    for restored in (pickle.loads(pickle.dumps(state)), from_flax, from_orbax):
+    for restored in round_trips(state, blank, tmp_path):
         chex.assert_trees_all_equal(module.step(restored, grads[0]), module.step(state, grads[0]))
 
 

@@ -1,4 +1,3 @@
-import pickle
 from typing import NamedTuple
 
 import chex
@@ -7,10 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint as orbax
 import pytest
-from flax import serialization
-from support import iterate, replay
+from support import iterate, replay, round_trips
 
 import saew_jax
 from saew_jax import auto, ball, optim, rda, saew
@@ -206,13 +203,7 @@ def test_donation(make):
 def test_checkpoints(make, tmp_path):
     tx = make()
     params, state = descend(tx, 20, tree(jnp.zeros(5)))
-    blank = tx.init(params)
-    with orbax.StandardCheckpointer() as checkpointer:
-        checkpointer.save(tmp_path / "state", state)
-        checkpointer.wait_until_finished()
-        from_orbax = checkpointer.restore(tmp_path / "state", blank)
-    from_flax = serialization.from_bytes(blank, serialization.to_bytes(state))
-    for restored in (pickle.loads(pickle.dumps(state)), from_flax, from_orbax):
+    for restored in round_trips(state, tx.init(params), tmp_path):
         chex.assert_trees_all_equal(one_step(tx, params, restored), one_step(tx, params, state))
 
 

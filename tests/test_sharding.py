@@ -26,7 +26,7 @@ mesh = jax.make_mesh((jax.device_count(),), ("devices",)) if jax.device_count() 
 X, y, _ = linear(7000, 600)
 params, grid = saew.Params(600, 3, 1.0, 2.0, 1.0), {"alpha": np.geomspace(1e3, 1e4, 7)}
 swept = saew_jax.sweep(saew, params, grid, X[:100], y[:100] - 2, mesh=mesh).state
-alone = saew_jax.fit(X[:3000], y[:3000], refit=False, mesh=mesh).update(X[3000:], y[3000:], mesh=mesh)
+alone = saew_jax.fit(X[:3000], y[:3000], refit=False, half_life=1200, mesh=mesh).update(X[3000:], y[3000:], mesh=mesh)
 model = saew_jax.fit(X, y, mesh=mesh)
 model.save(out + ".saew")
 np.savez(out, swept=swept.estimate, sessions=swept.session, alone=alone.coef, loss=model.progressive_loss,
