@@ -20,6 +20,7 @@ def pictures(notebook):
 def test_runs_in_quick_mode_and_shows_its_plots(path, monkeypatch):
     monkeypatch.setenv("SAEW_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.delenv("JAX_NUMPY_RANK_PROMOTION")
     notebook = nbformat.read(path, 4)
     committed = pictures(notebook)
     nbclient.NotebookClient(notebook, timeout=280, resources={"metadata": {"path": FOLDER}}).execute()
