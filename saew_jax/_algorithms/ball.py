@@ -1,7 +1,7 @@
 """Algorithm 1: online convex optimisation in an l1 ball."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import chex
@@ -52,7 +52,7 @@ class _Bound:
     """`function` with its first argument given. Unlike a closure or a partial, it is equal to its pickled copy."""
 
     function: Callable[..., Any]
-    first: Callable[..., Any]
+    first: Callable[..., Any] = field(hash=False)  # a caller's own need not be hashable
 
     def __call__(self, *rest: Any) -> Any:
         return self.function(self.first, *rest)
@@ -159,7 +159,7 @@ def init(params: Params) -> State:
         center = leaf("center", params.center, dtype, "finite", (params.dim,))
     radius, B = leaf("radius", params.radius, dtype), leaf("B", params.B, dtype)
     inner = params.subroutine.init(center, radius, B)
-    chex.assert_shape(inner.iterate, center.shape, custom_message="The subroutine's iterate", exception_type=ValueError)
+    _check_iterate(inner, params.dim)
     state = State(
         params=replace(params, center=center, radius=radius, B=B),
         inner=inner,
@@ -179,9 +179,7 @@ def advance(state: State, grad: Array) -> State:
     """
     steps = increment(state.steps)
     inner = state.params.subroutine.step(state.inner, grad)
-    chex.assert_trees_all_equal_shapes(
-        inner, state.inner, custom_message="The subroutine's step must keep its shapes", exception_type=ValueError
-    )
+    _check_iterate(inner, state.params.dim)
     return replace(state, inner=inner, mean=state.mean.mean_with(state.iterate, steps), steps=steps)
 
 
@@ -197,3 +195,7 @@ def with_params(state: State, params: Params) -> State:
         resized = ~jnp.isclose(radius, state.params.radius, atol=0)
         inner = select(resized, params.subroutine.init(center, radius, params.B), state.inner)
     return replace(state, params=replace(params, center=center), inner=inner)
+
+
+def _check_iterate(inner: Any, dim: int) -> None:
+    chex.assert_shape(inner.iterate, (dim,), custom_message="The subroutine's iterate", exception_type=ValueError)

@@ -43,15 +43,16 @@ def init(center: Array, radius: Array, B: Array) -> State:
 
 
 def advance(state: State, grad: Array) -> State:
-    """With G_t = |grad|_inf at step t, the two corners of coordinate j get
+    """Learn from a gradient taken at `state.iterate`.
 
-    weight ~ prior_j * exp(-+ eta * sum grad_j),   eta = RATE * sqrt(ln(4 dim) / (sum G_t^2 + WARM_UP max G_t^2)).
+    With G_t = |grad|_inf at step t, the two corners of coordinate j get
+
+        weight ~ prior_j * exp(-+ eta * sum grad_j),   eta = RATE * sqrt(ln(4 dim) / (sum G_t^2 + WARM_UP max G_t^2)).
     """
     total, norm = state.total.add(grad), state.norm.add(jnp.abs(grad).max())
-    # Dividing by the largest gradient first keeps every factor in range.
-    score = ratio(total.value, norm.largest) * (
-        RATE * jnp.sqrt(_complexity(grad.size) / (norm.squares.value + WARM_UP))
-    )
+    # Both factors are in units of the largest gradient, which keeps them in range.
+    eta = RATE * jnp.sqrt(_complexity(grad.size) / (norm.squares.value + WARM_UP))
+    score = ratio(total.value, norm.largest) * eta
     peak, prior = jnp.abs(score).max(), _prior(state)
     plus, minus = prior * jnp.exp(-score - peak), prior * jnp.exp(score - peak)
     return replace(state, total=total, norm=norm, direction=(plus - minus) / jnp.sum(plus + minus))
@@ -70,6 +71,4 @@ def _complexity(dim: int) -> float:
 
 def _prior(state: State) -> Array:
     """In proportion to 1 / dim + [center_j != 0] / support, which is uniform around a centre of zero."""
-    return 1 + jnp.where(
-        state.center != 0, ratio(jnp.asarray(state.center.size, state.support.dtype), state.support), 0
-    )
+    return 1 + jnp.where(state.center != 0, state.center.size / jnp.maximum(state.support, 1), 0)
