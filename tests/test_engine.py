@@ -51,9 +51,9 @@ def test_a_losss_baseline_is_its_best_constant(loss):
     y = targets(loss)
     summary = target.init(y[0])
     for part in np.split(y, 4):
-        summary = target.update(summary, part, np.ones(len(part)), 1.0, loss.needs_target_quantiles)
+        summary = target.update(summary, part, *np.ones((2, len(part))), 1.0, loss.needs_target_quantiles)
     best = minimize_scalar(lambda constant: loss.value(np.full(len(y), constant), y).mean(), (-1, 1)).x
-    assert loss.baseline(summary, len(y)) == pytest.approx(best, abs=0.02)
+    assert loss.baseline(summary) == pytest.approx(best, abs=0.02)
     if loss.has_kink:
         assert loss.best_shift(y, np.ones(len(y))) == pytest.approx(best, abs=0.01)
 

@@ -1,6 +1,7 @@
 """`fit`, and the feeding that it shares with `Model.update`."""
 
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,6 +16,11 @@ from .._storage.description import Description
 from .contents import Contents, Live
 from .model import Model
 
+# With fewer effective rows, a feature must explain about a fifth of the variance to be chosen.
+_FEW_ROWS = 50
+# Weights are only blamed if they leave less than this share of the rows.
+_UNEVEN = 0.95
+
 
 def fit(
     X: Any,
@@ -23,6 +29,7 @@ def fit(
     loss: str = losses.DEFAULT,
     quantile: float | Sequence[float] | None = None,
     sample_weight: Any = None,
+    counts: Any = None,
     max_features: int | None = None,
     half_life: float | None = None,
     refit: bool = True,
@@ -34,11 +41,12 @@ def fit(
 
     Args:
         X: An array, memory map, SciPy sparse matrix, or pandas or Polars frame. Without `y`, an iterator of
-            (X, y) or (X, y, sample_weight) chunks.
+            (X, y), (X, y, sample_weight) or (X, y, sample_weight, counts) chunks, where either may be None.
         y: One target a row: 0 or 1 for the logistic loss.
         loss: "square", "quantile" or "logistic".
         quantile: The level for the quantile loss (0.5 by default), or a list of levels.
         sample_weight: The relative weight of each row. Only ratios matter, and zero drops a row.
+        counts: How many identical observations each row stands for, in a table of totals.
         max_features: The most non-zero coefficients to use.
         half_life: The number of rows after which a row counts half, for a stream that drifts.
         refit: False leaves the SAEW grid alone, without the second-order experts.
@@ -52,7 +60,7 @@ def fit(
     >>> np.flatnonzero(model.coef).tolist(), model.coef[[3, 7]].round(1).tolist()
     ([3, 7], [2.0, -1.0])
     """
-    chunks = rows.chunks(X, y, sample_weight, None)
+    chunks = rows.chunks(X, y, sample_weight, counts, None)
     first = next(chunks, None)
     if first is None:
         raise ValueError("X is empty: the iterator gave no chunk.")
@@ -68,10 +76,27 @@ def fit(
 def fed(learner: feeding.Learner, chunks: Iterator[rows.Chunk], mesh: Mesh | None, bar: Bar | None) -> Live:
     source = Live(feeding.feed(learner, chunks, mesh, bar.show if bar else None))
     if source.rows == 0:
-        raise ValueError("X is empty: it has no rows, or sample_weight is zero for all of them.")
+        raise ValueError("X is empty: it has no rows, or sample_weight is zero for all of them, or counts is.")
+    _warn_if_few(learner, source.learner)
     if bar:
         bar.close(source.rows - learner.rows, source.fitted.progressive_loss[0])
     return source
+
+
+def _warn_if_few(before: feeding.Learner, after: feeding.Learner) -> None:
+    """Once, when uneven weights first leave few effective rows."""
+
+    def are_few(size: feeding.SampleSize) -> bool:
+        return size.effective < min(_FEW_ROWS, _UNEVEN * size.observations)
+
+    size = after.sample_size()
+    if are_few(size) and not are_few(before.sample_size()):
+        warnings.warn(
+            f"sample_weight is so uneven that {size.observations:,.0f} rows count as {size.effective:.1f}, "
+            "which may be too few to show any feature. Weights are relative. "
+            "If they are numbers of observations, pass them as counts.",
+            stacklevel=4,
+        )
 
 
 def bar_for(X: Any, progress: bool) -> Bar | None:

@@ -59,7 +59,7 @@ class Model:
 
     @property
     def rows(self) -> int:
-        """The number of rows learned from. Those of weight zero do not count."""
+        """The number of rows learned from. Each counts once, unless its weight or its count is zero."""
         return self._contents.source.rows
 
     @property
@@ -89,13 +89,21 @@ class Model:
         return predictions if description.several else predictions[:, 0]
 
     def update(
-        self, X: Any, y: Any = None, *, sample_weight: Any = None, mesh: "Mesh | None" = None, progress: bool = False
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        counts: Any = None,
+        mesh: "Mesh | None" = None,
+        progress: bool = False,
     ) -> "Model":
         """A new model that has also seen these rows, the same as if `fit` had been given them all."""
         learner = self._contents.source.learner
         from .fitting import bar_for, fed
 
-        source = fed(learner, rows.chunks(X, y, sample_weight, self.feature_names), mesh, bar_for(X, progress))
+        chunks = rows.chunks(X, y, sample_weight, counts, self.feature_names)
+        source = fed(learner, chunks, mesh, bar_for(X, progress))
         return Model(replace(self._contents, source=source))
 
     def save(self, path: str | os.PathLike[str], *, resumable: bool = True) -> None:

@@ -26,7 +26,7 @@ def fit(options: argparse.Namespace) -> None:
     start = training.resumed(options)
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
-        warnings.showwarning = lambda message, *_, **__: text.notice(f"warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: text.notice(f"warning: {_in_flags(str(message))}")
         run = training.Training(_open(options, stack, start), options, start)
         model = run.run()
     description = report.describe(model, options.json)
@@ -59,6 +59,11 @@ def show(options: argparse.Namespace) -> None:
         report.image_format(options.plot)
     model = load(options.model)
     _publish(model, report.describe(model, options.json), options)
+
+
+def _in_flags(message: str) -> str:
+    """The library's warning about weights, in the command's words."""
+    return message.replace("sample_weight", "--weight").replace("as counts", "as --counts")
 
 
 def _publish(model: Model, description: str, options: argparse.Namespace) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._data import tables
+from .._data.rows import are_counts
 from .._fit import losses
 from . import cells, labels, schema, sources
 from .recipe import Recipe, Rows
@@ -22,11 +23,12 @@ class Encoder:
     def __init__(self, source: sources.Source, options: argparse.Namespace, recipe: Recipe | None) -> None:
         self._source, self._names, lookup = source, source.names, sources.Lookup(source.names)
         self._missing = [*options.missing, *(recipe.missing if recipe else ())]
-        self._target = self._weight = None
+        self._target = self._weight = self._counts = None
         if options.command == "fit":
             self._target = lookup.one(options.target, "for --target")
             self._weight = lookup.one(options.weight, "for --weight") if options.weight else None
-        others = {j for j in (self._target, self._weight) if j is not None}
+            self._counts = lookup.one(options.counts, "for --counts") if options.counts else None
+        others = {j for j in (self._target, self._weight, self._counts) if j is not None}
         if recipe:
             used = [lookup.one(feature.name, "that the model needs") for feature in recipe.features]
         else:
@@ -82,7 +84,7 @@ class Encoder:
             )
 
     def _encode(self, batch: Batch, learning: bool) -> Rows:
-        recipe, y, weights = self.recipe, None, None
+        recipe, y, weights, counts = self.recipe, None, None, None
         if self._target is not None:
             y = self._classes(batch, self._target) if recipe.classes else self._numbers(batch, self._target)
             kept = np.flatnonzero(~np.isnan(y))
@@ -92,6 +94,9 @@ class Encoder:
         if self._weight is not None:
             weights = self._numbers(batch, self._weight)
             self._refuse(batch, self._weight, ~(weights >= 0), "a weight must be a non-negative number.")
+        if self._counts is not None:
+            counts = self._numbers(batch, self._counts)
+            self._refuse(batch, self._counts, ~are_counts(counts), "a count must be a whole number, at least 0.")
         columns, start = np.empty((len(recipe.sums), batch.rows)), 0
         for index, feature in zip(self._places, recipe.features, strict=True):
             if feature.levels is None:
@@ -103,7 +108,7 @@ class Encoder:
             for index, feature in zip(self._places, recipe.features, strict=True):
                 if feature.levels is None:
                     self._numbers(batch, index)
-        return Rows(columns.T, y, weights, recipe.fill(columns, learning))
+        return Rows(columns.T, y, weights, recipe.fill(columns, learning), counts)
 
     def _numbers(self, batch: Batch, index: int, check: bool = True) -> np.ndarray:
         column = batch.columns[index]

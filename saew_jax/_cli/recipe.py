@@ -64,3 +64,9 @@ class Rows(NamedTuple):
     y: Any = None
     weights: Any = None
     firsts: Any = None  # for a column missing until now, its first value; zero for the others
+    counts: Any = None
+
+    @property
+    def total_weights(self) -> np.ndarray:
+        weights, counts = (1.0 if values is None else values for values in (self.weights, self.counts))
+        return np.ones(len(self.y)) * weights * counts

@@ -30,8 +30,8 @@ class Encoder:
         self._source, self._encoding, self._fitting = source, options.encoding, options.command == "fit"
         self.recipe = recipe or Recipe([])
         if not dim:
-            if options.weight or options.ignore or options.text or options.numeric:
-                raise ValueError("svmlight has no named columns for --weight, --ignore, --text or --numeric.")
+            if options.weight or options.counts or options.ignore or options.text or options.numeric:
+                raise ValueError("svmlight has no named columns for --weight, --counts, --ignore, --text or --numeric.")
             source.keep()
             dim, seen = 0, set[str]()
             for piece in self.pieces():

@@ -25,7 +25,7 @@ from .recipe import Rows
 # A run may only be resumed with the same values of these.
 _SETTINGS = (
     "target", "loss", "quantile", "positive", "weight", "max_features", "half_life", "holdout", "ignore", "text",
-    "numeric", "max_levels", "delimiter", "decimal", "encoding", "missing",
+    "numeric", "max_levels", "delimiter", "decimal", "encoding", "missing", "counts",
 )  # fmt: skip
 
 
@@ -44,7 +44,7 @@ def resumed(options: argparse.Namespace) -> Model | None:
     mark = contents(model).description.notes.get("checkpoint")
     if not mark or mark["rows"] != model.rows:
         raise ValueError(f"{path} is a model, not a checkpoint of `saew fit`.")
-    for name, value in mark["settings"].items():
+    for name, value in {"counts": None, **mark["settings"]}.items():  # version 1 had no --counts
         if getattr(options, name) != value:
             raise ValueError(
                 f"--{name.replace('_', '-')} was {value!r} at the checkpoint. Resume with the same options."
@@ -62,7 +62,7 @@ class _Tested:
     baseline_loss: float = 0.0
 
     def add(self, model: Model, rows: Rows) -> None:
-        inside, weights = contents(model), np.ones(len(rows.y)) if rows.weights is None else rows.weights
+        inside, weights = contents(model), rows.total_weights
         losses = inside.description.config.losses
 
         def total(predictions: np.ndarray) -> float:
@@ -102,7 +102,8 @@ class Training:
                 self._checkpoint()
             raise KeyboardInterrupt(f"Interrupted. The checkpoint is {path}: add --resume to go on.") from None
         if self._model is None:
-            raise ValueError(f"No row has a value of the target{' and a positive weight' * bool(options.weight)}.")
+            weighted = " and a positive weight" * bool(options.weight) + " and a positive count" * bool(options.counts)
+            raise ValueError(f"No row has a value of the target{weighted}.")
         return self._annotated(self._tested.notes())
 
     def _training_rows(self) -> int:
@@ -131,7 +132,7 @@ class Training:
                 self._checkpoint()  # the last state that no held-out row has touched
             with self._uninterrupted():
                 for learning, rows in self._encoder.rows(piece, left):
-                    if len(rows.y) and (rows.weights is None or rows.weights.any()):
+                    if rows.total_weights.any():
                         (self._learn if learning else self._test)(rows)
                 self._mark = {"pieces": index + 1, "checksum": checksum, "read": self._mark["read"] + count}
             if self._model and not self._tested.rows:
@@ -151,13 +152,19 @@ class Training:
             levels = options.quantile[0] if options.quantile and len(options.quantile) == 1 else options.quantile
             settings = {"max_features": options.max_features, "half_life": options.half_life}
             self._model = fit(
-                rows.X, rows.y, sample_weight=rows.weights, loss=options.loss, quantile=levels, **settings
+                rows.X,
+                rows.y,
+                sample_weight=rows.weights,
+                counts=rows.counts,
+                loss=options.loss,
+                quantile=levels,
+                **settings,
             )
             return
         if rows.firsts is not None and rows.firsts.any():
             inside = contents(model)
             model = Model(replace(inside, source=Live(feeding.shifted(inside.source.learner, rows.firsts))))
-        self._model = model.update(rows.X, rows.y, sample_weight=rows.weights)
+        self._model = model.update(rows.X, rows.y, sample_weight=rows.weights, counts=rows.counts)
 
     def _test(self, rows: Rows) -> None:
         if self._model is not None:

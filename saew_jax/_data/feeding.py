@@ -21,6 +21,11 @@ from .rows import Chunk, Rows, joined, rows_of
 _MOST_PARTS = 64
 
 
+class SampleSize(NamedTuple):
+    observations: float
+    effective: float  # Kish's: the number of equally weighted ones whose mean would be as precise
+
+
 class Learner(NamedTuple):
     config: Config
     stream: stream.Stream | None  # None until the first page is full
@@ -29,6 +34,14 @@ class Learner(NamedTuple):
     @property
     def rows(self) -> int:
         return (self.stream.rows if self.stream else 0) + sum(len(part.y) for part in self.pending)
+
+    def sample_size(self) -> SampleSize:
+        past, learned = self.stream.target if self.stream else target.init(0.0), self.stream
+        weights = np.concatenate([[], *(part.weights for part in self.pending)])
+        counts = np.concatenate([[], *(part.counts for part in self.pending)])
+        weight = (learned.row_weight * learned.rows if learned else 0) + weights.sum()
+        observations, squared = past.observations + counts.sum(), past.squared_weight + np.sum(weights**2 / counts)
+        return SampleSize(observations, weight**2 / squared if squared else observations)
 
     @property
     def totals(self) -> Totals | None:

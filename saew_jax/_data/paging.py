@@ -24,8 +24,10 @@ def page_of(parts: Sequence[Rows], config: Config) -> pages.RawPage:
     y[:count] = np.concatenate([part.y for part in parts])
     y[count:] = y[0]
     weights[:count] = np.concatenate([part.weights for part in parts])
+    counts = np.ones(config.page_rows)
+    counts[:count] = np.concatenate([part.counts for part in parts])
     dense = [part.X for part in parts if not isinstance(part.X, Csr)]
-    return pages.RawPage(_dense(dense, count, config) if dense else _sparse(parts), y, weights)
+    return pages.RawPage(_dense(dense, count, config) if dense else _sparse(parts), y, weights, counts)
 
 
 def _sparse(parts: Sequence[Rows]) -> pages.Sparse:

@@ -8,6 +8,8 @@ import numpy as np
 from .._fit.config import Config
 from . import tables
 
+_CHUNK_FORMS = "(X, y), (X, y, sample_weight) or (X, y, sample_weight, counts)"
+
 
 class Csr(NamedTuple):
     indptr: np.ndarray
@@ -29,7 +31,8 @@ class Rows(NamedTuple):
 
     X: np.ndarray | Csr  # the second if the stream is sparse
     y: np.ndarray
-    weights: np.ndarray
+    weights: np.ndarray  # of all the observations that a row stands for
+    counts: np.ndarray  # how many those are
 
     def cut(self, start: int, stop: int) -> "Rows":
         X = self.X
@@ -38,7 +41,7 @@ class Rows(NamedTuple):
             X = Csr(X.indptr[start : stop + 1] - first, X.indices[first:last], X.data[first:last])
         else:
             X = X[start:stop]
-        return Rows(X, self.y[start:stop], self.weights[start:stop])
+        return Rows(X, self.y[start:stop], self.weights[start:stop], self.counts[start:stop])
 
     def head(self, count: int) -> "Rows":
         return self.cut(0, min(len(self.y), count))
@@ -48,26 +51,29 @@ class Chunk(NamedTuple):
     table: tables.Table
     y: np.ndarray
     weights: np.ndarray | None
+    counts: np.ndarray | None
 
 
-def chunks(X: Any, y: Any, sample_weight: Any, names: Sequence[str] | None) -> Iterator[Chunk]:
+def chunks(X: Any, y: Any, sample_weight: Any, counts: Any, names: Sequence[str] | None) -> Iterator[Chunk]:
     """The arguments of `fit` as a series of chunks. Later frames are matched by name to the first."""
     if y is not None:
-        source = iter([(X, y, sample_weight)])
+        source = iter([(X, y, sample_weight, counts)])
     elif hasattr(X, "shape") or not hasattr(X, "__iter__"):
         raise ValueError("y is missing. Pass X and y, or an iterator of (X, y) chunks alone.")
-    elif sample_weight is not None:
-        raise ValueError("sample_weight cannot go with an iterator. Yield (X, y, sample_weight) chunks instead.")
+    elif sample_weight is not None or counts is not None:
+        argument = "counts" if sample_weight is None else "sample_weight"
+        raise ValueError(f"{argument} cannot go with an iterator. Yield {_CHUNK_FORMS} instead.")
     else:
         source = iter(X)
     for item in source:
-        if not isinstance(item, tuple | list) or len(item) not in (2, 3):
-            raise ValueError(f"Without y, X must yield (X, y) or (X, y, sample_weight), got {type(item).__name__}.")
-        table = tables.Table(item[0], names)
+        if not isinstance(item, tuple | list) or len(item) not in (2, 3, 4):
+            raise ValueError(f"Without y, X must yield {_CHUNK_FORMS}, got {type(item).__name__}.")
+        X, y, sample_weight, counts = (*item, None, None)[:4]
+        table = tables.Table(X, names)
         names = names or table.names
-        weights = item[2] if len(item) == 3 else None
-        weights = None if weights is None else tables.vector("sample_weight", weights, table.rows)
-        yield Chunk(table, tables.vector("y", item[1], table.rows), weights)
+        optional = {"sample_weight": sample_weight, "counts": counts}.items()
+        vectors = (None if values is None else tables.vector(name, values, table.rows) for name, values in optional)
+        yield Chunk(table, tables.vector("y", y, table.rows), *vectors)
 
 
 def rows_of(chunk: Chunk, config: Config, first_row: int) -> Iterator[Rows]:
@@ -75,17 +81,26 @@ def rows_of(chunk: Chunk, config: Config, first_row: int) -> Iterator[Rows]:
     tables.require_width(chunk.table, config.dim)
     size = config.page_rows
     for start, X in zip(range(0, chunk.table.rows, size), chunk.table.slices(size, first_row), strict=True):
-        y = tables.checked("y", chunk.y[start : start + size], first_row + start)
-        rule = f"{config.loss.target_rule} under the {config.loss.name} loss"
-        _require("y", y, config.loss.accepts(y), rule, first_row + start)
-        weights = np.ones(len(y))
+        part, at = slice(start, start + size), first_row + start
+        y = tables.checked("y", chunk.y[part], at)
+        _require("y", y, config.loss.accepts(y), f"{config.loss.target_rule} under the {config.loss.name} loss", at)
+        weights = counts = np.ones(len(y))
         if chunk.weights is not None:
-            weights = tables.checked("sample_weight", chunk.weights[start : start + size], first_row + start)
-            _require("sample_weight", weights, weights >= 0, "non-negative", first_row + start)
-            if not weights.all():
-                X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
+            weights = tables.checked("sample_weight", chunk.weights[part], at)
+            _require("sample_weight", weights, weights >= 0, "non-negative", at)
+        if chunk.counts is not None:
+            counts = tables.checked("counts", chunk.counts[part], at)
+            _require("counts", counts, are_counts(counts), "a whole number from 0 to 2^53", at)
+            weights = weights * counts
+        if not (kept := weights > 0).all():
+            X, y, weights, counts = X[kept], y[kept], weights[kept], counts[kept]
         if len(y):
-            yield Rows(_stored(X, config), y, weights)
+            yield Rows(_stored(X, config), y, weights, counts)
+
+
+def are_counts(values: np.ndarray) -> np.ndarray:
+    """Whole numbers, up to where float64 stops telling them apart."""
+    return (values >= 0) & (values <= 2**53) & (values == np.floor(values))
 
 
 def _require(argument: str, values: np.ndarray, good: np.ndarray, rule: str, first_row: int) -> None:
@@ -111,4 +126,4 @@ def joined(parts: Sequence[Rows]) -> Rows:
         X = Csr(indptr, np.concatenate([X.indices for X in Xs]), np.concatenate([X.data for X in Xs]))
     else:
         X = np.concatenate([part.X for part in parts])
-    return Rows(X, np.concatenate([part.y for part in parts]), np.concatenate([part.weights for part in parts]))
+    return Rows(X, *map(np.concatenate, zip(*((part.y, part.weights, part.counts) for part in parts), strict=True)))

@@ -36,8 +36,8 @@ class Dense(NamedTuple):
         first, second = lax.scan(add, (jnp.zeros((_SLAB, len(center))),) * 2, slabs)[0]
         return jnp.ones(_SLAB) @ first, jnp.ones(_SLAB) @ second
 
-    def non_zeros(self, dim: int) -> Device:
-        return jnp.sum(self.values != 0, 0, dtype=float)
+    def non_zeros(self, counts: Device, dim: int) -> Device:
+        return jnp.sum((self.values != 0) * counts[:, None], 0)
 
     def columns(self, indices: Device, rows: int, dim: int) -> Device:
         return self.values.at[:, indices].get(mode="clip").astype(jnp.float64)
@@ -77,8 +77,8 @@ class Sparse(NamedTuple):
         second = jax.ops.segment_sum(terms * (self.values - 2 * center[self.column]), self.column, len(center))
         return first - weights.sum() * center, second + weights.sum() * center**2
 
-    def non_zeros(self, dim: int) -> Device:
-        return jax.ops.segment_sum((self.values != 0).astype(float), self.column, dim)
+    def non_zeros(self, counts: Device, dim: int) -> Device:
+        return jax.ops.segment_sum((self.values != 0) * counts[self.row], self.column, dim)
 
     def columns(self, indices: Device, rows: int, dim: int) -> Device:
         slot = jnp.full(dim, len(indices)).at[indices].set(jnp.arange(len(indices)), mode="drop")
@@ -116,7 +116,8 @@ Standard: TypeAlias = DenseStandard | SparseStandard
 class RawPage(NamedTuple):
     X: Dense | Sparse
     y: Host
-    weights: Host
+    weights: Host  # of all the observations that a row stands for
+    counts: Host  # how many those are; one past the end of the data
 
     @property
     def rows(self) -> int:
@@ -130,3 +131,14 @@ class Page(NamedTuple):
     Z: Standard  # X in standard units
     y: Host
     weights: Host  # discounted by age, and zero for rows that have not come yet
+    counts: Host
+
+    @property
+    def observations(self) -> Host:
+        """For each row, and zero for those that have not come yet."""
+        return self.counts * (self.weights > 0)
+
+    @property
+    def squared_weights(self) -> Host:
+        """Summed over each row's observations, whose noises are independent."""
+        return self.weights**2 / self.counts

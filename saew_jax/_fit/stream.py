@@ -67,7 +67,7 @@ def prior(config: Config, states: States) -> Host:
 
 def units(stream: Stream, loss: Loss) -> Units[Device]:
     """The standard units as they stand between pages."""
-    offset, unit = loss.baseline(stream.target, stream.rows), loss.spread(stream.target)
+    offset, unit = loss.baseline(stream.target), loss.spread(stream.target)
     return Units(stream.origin, stream.y_origin, stream.columns, np.float64(offset), np.float64(unit))
 
 
@@ -77,9 +77,8 @@ def _learn_stretch(config: Config, old: Stream, raw: RawPage, stretch: Stretch, 
     so_far = raw.weights * (position < stop)
     new_weights = so_far * (position >= start)
     columns, Z = scaling.standardise(old.columns, raw.X, new_weights, so_far > 0, decay)
-    summary = target.update(
-        old.target, raw.y[start:stop], raw.weights[start:stop], float(decay), config.loss.needs_target_quantiles
-    )
+    y, weights, counts = (values[start:stop] for values in (raw.y, raw.weights, raw.counts))
+    summary = target.update(old.target, y, weights, counts, float(decay), config.loss.needs_target_quantiles)
     new = old._replace(
         rows=rows,
         renewed=old.renewed if stretch.renewal is Renewal.NONE else rows,
@@ -87,7 +86,7 @@ def _learn_stretch(config: Config, old: Stream, raw: RawPage, stretch: Stretch, 
         columns=columns,
         target=summary,
     )
-    page = Page(raw.X, Z, raw.y, so_far * config.decay(np.maximum(stop - 1 - position, 0)))
+    page = Page(raw.X, Z, raw.y, so_far * config.decay(np.maximum(stop - 1 - position, 0)), raw.counts)
 
     def context(loss: Loss, head: Head) -> Context:
         before, after = units(old, loss), units(new, loss)

@@ -14,6 +14,8 @@ _TIE_ALLOWANCE = 1e-9
 
 
 class Target(NamedTuple):
+    observations: float
+    squared_weight: float  # summed over those. A half-life discounts neither.
     weight: float
     mean: float
     variance: float
@@ -24,10 +26,11 @@ class Target(NamedTuple):
 
 
 def init(first: float) -> Target:
-    return Target(np.float64(0), np.float64(first), np.float64(0), np.full(len(_LEVELS), first))
+    zero = np.float64(0)
+    return Target(zero, zero, zero, np.float64(first), zero, np.full(len(_LEVELS), first))
 
 
-def update(past: Target, y: Host, weights: Host, decay: float, with_sketch: bool) -> Target:
+def update(past: Target, y: Host, weights: Host, counts: Host, decay: float, with_sketch: bool) -> Target:
     old = past.weight * decay
     weight = old + weights.sum()
     shift = np.sum(weights * (y - past.mean)) / weight
@@ -36,7 +39,10 @@ def update(past: Target, y: Host, weights: Host, decay: float, with_sketch: bool
     if with_sketch:
         masses = np.full(len(sketch), old / len(sketch))
         sketch = weighted_quantile(np.append(sketch, y), np.append(masses, weights), _LEVELS)
-    return Target(weight, past.mean + shift, np.maximum(variance, 0), sketch)
+    squared_weight = past.squared_weight + np.sum(weights**2 / counts)
+    return Target(
+        past.observations + counts.sum(), squared_weight, weight, past.mean + shift, np.maximum(variance, 0), sketch
+    )
 
 
 def is_sorted(y: Host) -> bool:

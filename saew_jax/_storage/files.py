@@ -74,7 +74,7 @@ def checking(label: str) -> Iterator[None]:
 
 
 def pending_rows(arrays: Arrays, config: Config) -> Rows:
-    y, weights = (arrays[name] for name in version2.PENDING)
+    y, weights, counts = (arrays[name] for name in version2.PENDING)
     values = [arrays[name] for name in (version2.PENDING_SPARSE if config.sparse else version2.PENDING_DENSE)]
     X = Csr(*values) if config.sparse else values[0]
     if isinstance(X, Csr):
@@ -82,10 +82,11 @@ def pending_rows(arrays: Arrays, config: Config) -> Rows:
         fits = fits and bool((np.diff(X.indptr) >= 0).all()) and are_columns(X.indices, config)
     else:
         fits = X.shape == (len(y), config.dim)
-    fits = fits and 0 < len(y) <= config.page_rows and y.shape == weights.shape == (len(y),)
-    if not (fits and (weights > 0).all() and all(np.isfinite(part).all() for part in (*values, y, weights))):
+    fits = fits and 0 < len(y) <= config.page_rows and y.shape == weights.shape == counts.shape == (len(y),)
+    fits = fits and bool((weights > 0).all() and (counts > 0).all())
+    if not (fits and all(np.isfinite(part).all() for part in (*values, y, weights, counts))):
         raise ValueError("its pending rows are malformed")
-    return Rows(X, y, weights)
+    return Rows(X, y, weights, counts)
 
 
 def are_columns(indices: Host, config: Config) -> bool:

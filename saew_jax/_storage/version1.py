@@ -35,6 +35,7 @@ def migrated(header: Json, old: Arrays) -> Saved:
     quantiles = header["quantiles"] if header["loss"] == _LOSS_WITH_QUANTILES else None
     about = description.from_header({**header, "quantiles": quantiles})
     arrays = {name: array for name, array in old.items() if name.startswith("pending/")}
+    arrays["pending/counts"] = np.ones_like(arrays["pending/weights"])
     config = about.config
     learner = _learner(old, arrays, config) if header["started"] else learners.from_arrays(arrays, config)
     return Saved(about, feeding.finished(learner), learners.to_arrays(learner))
@@ -42,7 +43,8 @@ def migrated(header: Json, old: Arrays) -> Saved:
 
 def _learner(old: Arrays, pending: Arrays, config: Config) -> feeding.Learner:
     heads = [_within(f"stream/heads/{index}/", old) for index in range(len(config.losses))]
-    arrays = {**pending, **{f"state/{name}": old[f"stream/{name}"] for name in version2.STREAM}}
+    shared = {**_within("stream/", old), **_sample_size(old, config)}
+    arrays = {**pending, **{f"state/{name}": shared[name] for name in version2.STREAM}}
     for index, head in enumerate(heads):
         arrays |= {f"state/{index}/{name}": array for name, array in _carried(head, config).items()}
     with compiling.engine_settings():
@@ -56,6 +58,14 @@ def _learner(old: Arrays, pending: Arrays, config: Config) -> feeding.Learner:
             for new, head, loss in zip(state.heads, heads, config.losses, strict=True)
         )
         return rows._replace(stream=state._replace(heads=tuple(resumed)))
+
+
+def _sample_size(old: Arrays, config: Config) -> Arrays:
+    """Each row was one observation. Where no plain sum of squared weights was kept, the rows count as even."""
+    even = old["stream/rows"] * old["stream/row_weight"] ** 2
+    kept = config.refit and config.half_life is None
+    squared = old["stream/heads/0/refit/work/past/squared_weight"] if kept else np.asarray(even)
+    return {"target/observations": old["stream/rows"].astype(float), "target/squared_weight": squared}
 
 
 def _within(folder: str, arrays: Arrays) -> Arrays:

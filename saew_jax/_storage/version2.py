@@ -22,7 +22,7 @@ HISTORY = {
     "history/shares": "shares",
 }
 
-PENDING = {"pending/y": "y", "pending/weights": "weights"}
+PENDING = {"pending/y": "y", "pending/weights": "weights", "pending/counts": "counts"}
 PENDING_DENSE = {"pending/X": "X"}
 PENDING_SPARSE = {"pending/X/indptr": "X.indptr", "pending/X/indices": "X.indices", "pending/X/data": "X.data"}
 
@@ -36,7 +36,9 @@ STREAM = {
     "columns/weight": "columns.weight",
     "columns/mean": "columns.mean",
     "columns/variance": "columns.variance",
+    "target/observations": "target.observations",
     "target/weight": "target.weight",
+    "target/squared_weight": "target.squared_weight",
     "target/mean": "target.mean",
     "target/variance": "target.variance",
     "target/sketch": "target.sketch",

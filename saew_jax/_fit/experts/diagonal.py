@@ -86,12 +86,12 @@ def _step(
 
     theta = state.theta.at[0].set(jnp.where(state.precision[0] > 0, state.theta[0], baseline))
     slopes, _, _, safe = view.loss.derivatives(predict(theta), surrogate.targets(page, view), view.smoothing)
-    dispersion = jnp.maximum((weights * slopes) @ (weights * slopes) / (weights @ safe), _TINY_DISPERSION)
+    dispersion = jnp.maximum(slopes**2 @ page.squared_weights / (weights @ safe), _TINY_DISPERSION)
     gradient = jnp.append(weights @ slopes, page.X.moments(weights * slopes, columns.mean)[0]) / dispersion
     curvature = jnp.append(weights @ safe, page.X.moments(weights * safe, columns.mean)[1]) / dispersion
     evidence = state.evidence * decay + curvature * theta - gradient
     precision = state.precision * decay + curvature
-    non_zeros = state.non_zeros + jnp.append(_LEAST_ROWS, page.X.non_zeros(len(sd)))
+    non_zeros = state.non_zeros + jnp.append(_LEAST_ROWS, page.X.non_zeros(jnp.asarray(page.observations), len(sd)))
     aim = _thresholded(evidence, precision, jnp.append(True, columns.varies) & (non_zeros >= _LEAST_ROWS))
     # Correlated columns all answer the same residual, so the step may overshoot. A line search trims it.
     change = predict(aim - theta)

@@ -99,7 +99,8 @@ def expand(past: Quadratic[Device], page: Page, view: View, theta: Device, lasti
         safe *= jnp.where(lasting, jnp.maximum((weights @ curvature) / (weights @ safe), _LEAST_SCALE), 1)
         design = design.at[:, -1].set(predictions - slopes / safe)
     rows = design * jnp.sqrt(weights * safe)[:, None]
-    recent = Quadratic(rows.T @ rows, weights.sum(), weights @ weights, weights @ variance, weights @ curvature)
+    squared_weight = jnp.sum(page.squared_weights)
+    recent = Quadratic(rows.T @ rows, weights.sum(), squared_weight, weights @ variance, weights @ curvature)
     return jax.tree.map(jnp.add, past, recent)
 
 
@@ -119,7 +120,7 @@ def correlate(past: Scores, page: Page, view: View, theta: Device) -> Scores:
     """
     weights, predictions = jnp.asarray(page.weights), _design(page, view) @ jnp.append(theta, 0)
     slopes = view.loss.derivatives(predictions, targets(page, view), view.smoothing).slope
-    left, size = jnp.maximum(weights @ slopes**2 / weights.sum(), _TINY_SLOPE), jnp.sqrt(weights @ weights)
+    left, size = jnp.maximum(weights @ slopes**2 / weights.sum(), _TINY_SLOPE), jnp.sqrt(jnp.sum(page.squared_weights))
     # The float32 product gets terms of order one, whatever the units.
     recent = page.Z.gradient((-weights * slopes / size / jnp.sqrt(left)).astype(jnp.float32)[None])[0]
     return Scores(past.total + recent * (size / jnp.sqrt(left)), past.variance + size**2 / left)

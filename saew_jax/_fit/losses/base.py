@@ -92,7 +92,7 @@ class Loss(ABC):
     def derivatives(self, predictions: Side, y: Side, smoothing: Smoothing) -> Derivatives[Side]: ...
 
     @abstractmethod
-    def baseline(self, target: Target, rows: int) -> float:
+    def baseline(self, target: Target) -> float:
         """The best constant prediction."""
 
     def best_shift(self, residuals: Host, weights: Host) -> float:

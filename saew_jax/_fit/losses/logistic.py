@@ -40,9 +40,9 @@ class Logistic(Loss):
         variance = p * (1 - p) + LEAST_CURVATURE
         return Derivatives(p - y, variance, variance, step_limited(p - y, variance, smoothing))
 
-    def baseline(self, target: Target, rows: int) -> float:
+    def baseline(self, target: Target) -> float:
         """The log-odds under Jeffreys' prior, which are finite while only one class has been seen."""
-        share = (target.mean * rows + 0.5) / (rows + 1)
+        share = (target.mean * target.observations + 0.5) / (target.observations + 1)
         return float(np.log(share / (1 - share)))
 
     def lasso_handicap(self, information: float, subset: int, noise: float) -> float:

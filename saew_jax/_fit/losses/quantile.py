@@ -58,7 +58,7 @@ class Quantile(Loss):
         envelope = 1 / (smoothing.bandwidth * (4 + gap**2))
         return Derivatives(p - self.level, variance, curvature, step_limited(p - self.level, envelope, smoothing))
 
-    def baseline(self, target: Target, rows: int) -> float:
+    def baseline(self, target: Target) -> float:
         return target.quantile(self.level)
 
     def best_shift(self, residuals: Host, weights: Host) -> float:

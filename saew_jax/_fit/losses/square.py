@@ -27,5 +27,5 @@ class Square(Loss):
         ones = y.__array_namespace__().ones_like(y)
         return Derivatives(predictions - y, 0 * ones, ones, ones)
 
-    def baseline(self, target: Target, rows: int) -> float:
+    def baseline(self, target: Target) -> float:
         return float(target.mean)

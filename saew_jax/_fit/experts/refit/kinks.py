@@ -31,19 +31,19 @@ _STALE = 0.25
 def smoothed(state: State, page: Page, left: Host, context: Context) -> State:
     """Fit the smoothing to the residuals `left`, and narrow it as rows come."""
     past, weights, units = state.work.past, page.weights, context.after
-    if state.has_past and np.count_nonzero(weights) < _LEAST_ROWS:
+    if state.has_past and page.observations.sum() < _LEAST_ROWS:
         return state
     low, high, lowest, highest = target.weighted_quantile(left, weights, [*_CENTRAL, *_WIDE])
     scale = max((high - low) / 2, (highest - lowest) * _WIDE_SHARE, _LEAST_OF_SPREAD * units.unit)
     scale = scale or _LEAST_OF_SIZE * abs(units.y_origin) or _LEAST_SCALE
-    rows = (float(past.weight) + weights.sum()) ** 2 / (float(past.squared_weight) + np.sum(weights**2))
+    rows = (float(past.weight) + weights.sum()) ** 2 / (float(past.squared_weight) + page.squared_weights.sum())
     narrowing = min((len(state.in_use) + np.log(rows + 1)) / rows, 1) ** _NARROWING
     return state._replace(smoothing=Smoothing(*np.array([scale * narrowing * _BANDWIDTH, scale * _MAX_STEP])))
 
 
 def loosened(state: State, page: Page, context: Context) -> State:
     """Rows that were fitted far more closely than today's, as under a target constant at first, would pin the model."""
-    if np.count_nonzero(page.weights) < _LEAST_ROWS:
+    if page.observations.sum() < _LEAST_ROWS:
         return state
     alone = smoothed(state, page, residuals(state, page, context), context)
     recent = expanded(alone._replace(work=working_set.empty(state.work.columns)), page, context).on_host()
