@@ -74,10 +74,18 @@ def fit(
 
 
 def fed(learner: feeding.Learner, chunks: Iterator[rows.Chunk], mesh: Mesh | None, bar: Bar | None) -> Live:
-    source = Live(feeding.feed(learner, chunks, mesh, bar.show if bar else None))
+    weighted = False
+
+    def watched(chunk: rows.Chunk) -> rows.Chunk:
+        nonlocal weighted
+        weighted |= chunk.weights is not None
+        return chunk
+
+    source = Live(feeding.feed(learner, map(watched, chunks), mesh, bar.show if bar else None))
     if source.rows == 0:
         raise ValueError("X is empty: it has no rows, or sample_weight is zero for all of them, or counts is.")
-    _warn_if_few(learner, source.learner)
+    if weighted:
+        _warn_if_few(learner, source.learner)
     if bar:
         bar.close(source.rows - learner.rows, source.fitted.progressive_loss[0])
     return source
