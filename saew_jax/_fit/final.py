@@ -41,13 +41,13 @@ def _model(config: Config, head: stream.Head, units: Units[Host]) -> Linear:
 
     So its mixture replaces the refit only if BOA prefers other experts, and the statistics of the whole stream agree.
     """
-    models = {name: expert.model(head.experts[name], units) for name, expert in experts.of(config).items()}
-    shares = dict(zip(models, head.mixer.shares, strict=True))
-    if shares.get(refit.NAME, 0) >= _MAJORITY:
-        return models[refit.NAME]
-    mixture = linear.mixture(units, list(models.values()), head.mixer.shares, config.cap)
-    if config.refit and refit.excess_risk(head.experts[refit.NAME], mixture, units) >= 0:
-        return models[refit.NAME]
+    chosen, shares, leader = experts.of(config), head.mixer.shares, head.experts.get(refit.NAME)
+    if leader is not None and shares[list(chosen).index(refit.NAME)] >= _MAJORITY:
+        return refit.model(leader, units)
+    models = [expert.model(head.experts[name], units) for name, expert in chosen.items()]
+    mixture = linear.mixture(units, models, shares, config.cap)
+    if leader is not None and refit.excess_risk(leader, mixture, units) >= 0:
+        return refit.model(leader, units)
     return mixture
 
 

@@ -54,9 +54,9 @@ def init(prior: Host) -> Mixer:
 
 def learn(state: Mixer, forecasts: Sequence[online.Forecast], prior: Host, page: Page, context: Context) -> Mixer:
     """Predict each block of the stretch with the mixture, then learn from it."""
-    restart = prior if context.stretch.restarts_mixer else np.zeros_like(prior)
+    restart = np.bool_(context.stretch.restarts_mixer)
     rows = _Rows(page.Z, page.y, context.new_weights, context.units, context.batch)
-    return _learn(state, forecasts, restart, context.loss, rows, context.config.blocks)
+    return _learn(state, forecasts, prior, restart, context.loss, rows, context.config.blocks)
 
 
 class _Rows(NamedTuple):
@@ -69,9 +69,14 @@ class _Rows(NamedTuple):
 
 @functools.partial(compiling.jit, static=("blocks",))
 def _learn(
-    state: Mixer, forecasts: Sequence[online.Forecast], prior: Device, loss: Loss, rows: _Rows, blocks: tuple[int, ...]
+    state: Mixer,
+    forecasts: Sequence[online.Forecast],
+    prior: Device,
+    restart: Device,
+    loss: Loss,
+    rows: _Rows,
+    blocks: tuple[int, ...],
 ) -> Mixer:
-    """BOA first restarts toward `prior`, unless that is zero."""
     batch, units, y, weights = rows.batch, rows.units, jnp.asarray(rows.y), jnp.asarray(rows.weights)
     matrix = jnp.stack([online.forecasts(forecast, rows.Z, units, len(y)) for forecast in forecasts])
     size = jnp.asarray(blocks)[batch.block]
@@ -85,7 +90,7 @@ def _learn(
         return boa.advance(mixer, jnp.sum(matrix * slopes, 1)), jnp.where(inside, mixture, made)
 
     fresh = boa.init(replace(state.boa.params, prior=_MEMORY * state.boa.weights + (1 - _MEMORY) * prior))
-    start = select(prior.any(), fresh, state.boa), jnp.zeros_like(matrix[0])
+    start = select(restart, fresh, state.boa), jnp.zeros_like(matrix[0])
     mixer, made = lax.fori_loop(0, batch.steps(size), learn_block, start)
     ours, naive = (
         loss.value(units.offset + units.unit * predictions, y) for predictions in (made.astype(y.dtype), 0 * y)
