@@ -124,7 +124,7 @@ def drift(options: argparse.Namespace) -> Rows:
         yield [half_life, error(model.coef, before[2]), *(error(m.coef, after[2]) for m in later)]
 
 
-PARTS = {
+PARTS: dict[report.Part, str] = {
     simulated: "case|fit|LassoCV|grid alone|wrongly in|wrongly out|SGD|river",
     noise: "pure noise|intercept alone",
     real: "table|fit|worst split|by time|by target|grid alone|SGD|river",
@@ -135,12 +135,10 @@ PARTS = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(part.__name__ for part in PARTS))
     parser.add_argument("--draws", type=int, default=20)
     parser.add_argument("--splits", type=int, default=5)
     parser.add_argument("--table", action="append", default=[], metavar="CSV:TARGET[:DROP...]", help="one more table")
-    options = parser.parse_args()
+    parts, options = report.chosen_parts(PARTS, parser)
     warnings.simplefilter("ignore", RuntimeWarning)  # some of the peers' settings diverge
-    for part, header in PARTS.items():
-        if not options.parts or part.__name__ in options.parts:
-            report.table(part.__name__, header.split("|"), part(options))
+    for part, header in parts.items():
+        report.table(part.__name__, header, part(options))

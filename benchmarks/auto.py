@@ -95,7 +95,7 @@ def _scanned(module: Any, state: Any, X: np.ndarray, y: np.ndarray) -> None:
     jax.block_until_ready(saew_jax.scan(module, state, X, y))
 
 
-PARTS = {
+PARTS: dict[report.Part, str] = {
     square: "case|estimate|sparse_estimate|LassoCV",
     variants: "the paper's problem|estimate|sparse_estimate",
     quantile: "0.8-quantile|estimate|sparse_estimate",
@@ -105,9 +105,7 @@ PARTS = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(part.__name__ for part in PARTS))
     parser.add_argument("--draws", type=int, default=20)
-    options = parser.parse_args()
-    for part, header in PARTS.items():
-        if not options.parts or part.__name__ in options.parts:
-            report.table(part.__name__, header.split("|"), part(options.draws))
+    parts, options = report.chosen_parts(PARTS, parser)
+    for part, header in parts.items():
+        report.table(part.__name__, header, part(options.draws))

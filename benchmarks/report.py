@@ -1,5 +1,6 @@
 """Timing, memory and Markdown tables."""
 
+import argparse
 import json
 import subprocess
 import sys
@@ -10,6 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+Part = Callable[..., Iterable[list[Any]]]
+
 
 def table(title: str, header: list[str], rows: Iterable[list[Any]]) -> None:
     """Print each row as soon as it is measured."""
@@ -19,6 +22,16 @@ def table(title: str, header: list[str], rows: Iterable[list[Any]]) -> None:
             "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |",
             flush=True,
         )
+
+
+def chosen_parts(
+    parts: Mapping[Part, str], parser: argparse.ArgumentParser
+) -> tuple[dict[Part, list[str]], argparse.Namespace]:
+    """The parts that the command line names, or all, each with its table's header; and the other options."""
+    parser.add_argument("parts", nargs="*", help=", ".join(part.__name__ for part in parts))
+    options = parser.parse_args()
+    names = options.parts or [part.__name__ for part in parts]
+    return {part: header.split("|") for part, header in parts.items() if part.__name__ in names}, options
 
 
 def error(coef: ArrayLike, theta: np.ndarray) -> float:

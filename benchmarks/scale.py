@@ -108,7 +108,7 @@ def files(folder: Path) -> Rows:
         yield [dim, seconds, seconds / readers[0]["s"], runs[1]["GB"], runs[1]["GB"] / runs[0]["GB"], *alone]
 
 
-PARTS = {
+PARTS: dict[report.Part, str] = {
     growth: "ten times the|seconds before|time ratio|GB before|memory ratio",
     wide: "case|fit's MSE|s|GB|SGD's MSE|s|Vowpal Wabbit's MSE|s",
     files: "columns|saew fit, s|/ PyArrow|GB|/ GB at 100 MB|" + "|".join(_READERS),
@@ -116,9 +116,6 @@ PARTS = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(part.__name__ for part in PARTS))
-    chosen = parser.parse_args().parts
-    for part, header in PARTS.items():
-        if not chosen or part.__name__ in chosen:
-            with tempfile.TemporaryDirectory() as folder:
-                report.table(part.__name__, header.split("|"), part(Path(folder)))
+    for part, header in report.chosen_parts(PARTS, parser)[0].items():
+        with tempfile.TemporaryDirectory() as folder:
+            report.table(part.__name__, header, part(Path(folder)))
