@@ -25,7 +25,7 @@ def simulated(options: argparse.Namespace) -> Rows:
         for seed in range(options.draws):
             X, y, theta = simulation.draw(seed)
             coef = saew_jax.fit(X, y).coef
-            others = peers.lasso_cv(X, y)[0], saew_jax.fit(X, y, refit=False).coef
+            others = peers.lasso_cv(X, y)[0], peers.abess(X, y)[0], saew_jax.fit(X, y, refit=False).coef
             wrong = np.sum((coef != 0) & (theta == 0)), np.sum((coef == 0) & (theta != 0))
             results.append([*(error(c, theta) for c in (coef, *others)), *wrong])
             if seed < 3:
@@ -73,11 +73,12 @@ def real(options: argparse.Namespace) -> Rows:
         for X, y, train, test in _splits(name, options.splits):
             orders = train, np.sort(train), train[np.argsort(y[train], kind="stable")]
             ours = [saew_jax.fit(X[rows], y[rows]) for rows in orders] + [saew_jax.fit(X[train], y[train], refit=False)]
-            models = [peers.lasso_cv(X[train], y[train]), *map(_linear, ours)]
+            models = [peers.lasso_cv(X[train], y[train]), *map(_linear, ours), peers.abess(X[train], y[train])]
             models += peers.sgd_candidates(X[train], y[train]) + peers.river_candidates(X[train], y[train])
-            lasso, *losses = (np.mean((X[test] @ coef + intercept - y[test]) ** 2) for coef, intercept in models)
-            results.append([losses[0] / lasso, losses[1] / losses[0], losses[2] / losses[0], losses[3] / lasso])
-            streaming.append(np.array(losses[4:]) / lasso)
+            errors = np.array([np.mean((X[test] @ coef + intercept - y[test]) ** 2) for coef, intercept in models])
+            lasso, losses = errors[0], errors[1:]
+            results.append([losses[0] / lasso, losses[1] / losses[0], losses[2] / losses[0], *losses[3:5] / lasso])
+            streaming.append(losses[5:] / lasso)
         sgd, river = np.split(np.mean(streaming, 0), [peers.SGD_SETTINGS])
         first, *rest = np.mean(results, 0)
         yield [
@@ -109,11 +110,12 @@ def logistic(options: argparse.Namespace) -> Rows:
     for name, splits in {"simulated": _simulated_splits(options.splits, True), **tables}.items():
         results = []
         for X, y, train, test in splits:
-            models = _linear(saew_jax.fit(X[train], y[train], loss="logistic")), peers.logistic_cv(X[train], y[train])
+            others = peers.abess(X[train], y[train], logistic=True), peers.logistic_cv(X[train], y[train])
+            models = _linear(saew_jax.fit(X[train], y[train], loss="logistic")), *others
             scores = np.array([X[test] @ coef + intercept for coef, intercept in models])
             results.append(np.mean(np.logaddexp(0, scores) - y[test] * scores, 1))
-        ours, theirs = np.mean(results, 0)
-        yield [_label(name, X), f"{len(train):,}", f"{y.mean():.0%}", f"{ours / theirs:.3f}"]
+        ours, subset, theirs = np.mean(results, 0)
+        yield [_label(name, X), f"{len(train):,}", f"{y.mean():.0%}", f"{ours / theirs:.3f}", f"{subset / theirs:.3f}"]
 
 
 def drift(options: argparse.Namespace) -> Rows:
@@ -125,11 +127,11 @@ def drift(options: argparse.Namespace) -> Rows:
 
 
 PARTS: dict[report.Part, str] = {
-    simulated: "case|fit|LassoCV|grid alone|wrongly in|wrongly out|SGD|river",
+    simulated: "case|fit|LassoCV|abess|grid alone|wrongly in|wrongly out|SGD|river",
     noise: "pure noise|intercept alone",
-    real: "table|fit|worst split|by time|by target|grid alone|SGD|river",
+    real: "table|fit|worst split|by time|by target|grid alone|abess|SGD|river",
     quantile: "table|pinball loss / batch|coverage",
-    logistic: "table|training rows|positives|log loss / batch",
+    logistic: "table|training rows|positives|log loss / batch|abess / batch",
     drift: "half-life|before|1,000 rows after|5,000|10,000|20,000",
 }
 

@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LassoCV, LogisticRegressionCV, QuantileRegressor, SGDRegressor
+from sklearn.linear_model import LassoCV, LogisticRegressionCV, SGDRegressor
 from sklearn.preprocessing import StandardScaler
 
 from . import report
@@ -46,11 +48,29 @@ def logistic_cv(X: np.ndarray, y: np.ndarray) -> Linear:
     return _standardised(_fitted(estimator), X, y, scale_y=False)[0]
 
 
+def quantile_fit(X: np.ndarray, y: np.ndarray, quantile: float, penalty: float = 0.0) -> Linear:
+    """The exact l1 quantile regression, by HiGHS. This dual program is far smaller than `QuantileRegressor`'s."""
+    rows, dim = X.shape
+    equalities = sparse.hstack([sparse.csr_array(np.vstack([np.ones(rows), X.T])), sparse.eye(dim + 1, dim, -1)])
+    bounds = [(quantile - 1, quantile)] * rows + [(-penalty * rows, penalty * rows)] * dim
+    found = linprog(np.append(-y, np.zeros(dim)), A_eq=equalities, b_eq=np.zeros(dim + 1), bounds=bounds)
+    return -found.eqlin.marginals[1:], -found.eqlin.marginals[0]
+
+
 def quantile_candidates(X: np.ndarray, y: np.ndarray, quantile: float) -> list[Linear]:
     """Batch l1 quantile regressions, at penalties around the noise level of the loss's gradient."""
     penalties = np.sqrt(quantile * (1 - quantile) / len(y)) * np.array([0.1, 0.4, 1.0, 2.0])
-    estimators = (QuantileRegressor(quantile=quantile, alpha=alpha, solver="highs-ipm") for alpha in penalties)
-    return _standardised(_fitted(*estimators), X, y)
+    return _standardised(lambda Z, target: [quantile_fit(Z, target, quantile, each) for each in penalties], X, y)
+
+
+def abess(X: np.ndarray, y: np.ndarray, logistic: bool = False) -> Linear:
+    """Best-subset selection, with the size chosen by abess's default criterion."""
+    from abess import LinearRegression, LogisticRegression
+
+    varies = X.std(0) > 0
+    estimator, coef = LogisticRegression() if logistic else LinearRegression(), np.zeros(X.shape[1])
+    coef[varies], intercept = _standardised(_fitted(estimator), X[:, varies], y, scale_y=not logistic)[0]
+    return coef, intercept
 
 
 def sgd(rate: float, penalty: float) -> SGDRegressor:

@@ -16,7 +16,6 @@ import saew_jax
 from saew_jax import saew
 from saew_jax._algorithms import saew as internals
 from saew_jax._algorithms.grid import SIZE
-from saew_jax._fit.config import Config
 
 from . import peers, report
 from .problems import Simulation
@@ -69,9 +68,9 @@ def headline(picture: Path) -> Iterator[list[Any]]:
     results = {name: (seconds, error(coef, theta)) for name, (seconds, coef) in timings.items()}
     _draw(results, picture)
     yield from ([name, seconds, seconds / results["fit"][0], value] for name, (seconds, value) in results.items())
-    flops = len(y) * (4 * (SIZE + 1) * X.shape[1] + 2 * (Config(X.shape[1], ()).first_working_set + 2) ** 2)
+    flops = len(y) * 4 * (SIZE + 1) * X.shape[1]
     reached, peak = flops / results["fit"][0], _matmul_rate()
-    print(f"\nfit's matrix products: {reached / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s, {reached / peak:.0%}")
+    print(f"\nThe grid's products: {reached / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s, {reached / peak:.0%}")
 
 
 def _step_by_select(state: saew.State, grad: jax.Array) -> saew.State:

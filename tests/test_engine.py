@@ -12,12 +12,10 @@ from scipy.optimize import minimize_scalar
 from saew_jax import losses as public
 from saew_jax._fit import linear, mixer, schedule, target
 from saew_jax._fit.config import Config
-from saew_jax._fit.experts.refit import selection, working_set
 from saew_jax._fit.linear import Linear, Units
 from saew_jax._fit.losses import LOSSES, Logistic, Quantile, Square
 from saew_jax._fit.losses.base import Smoothing
 from saew_jax._fit.scaling import Columns
-from saew_jax._fit.schedule import Renewal
 
 RNG = np.random.default_rng(0)
 each_loss = pytest.mark.parametrize("loss", [*(kind() for kind in LOSSES.values()), Quantile(0.8)], ids=repr)
@@ -78,7 +76,7 @@ def stretches(config, pages, tail):
         for stretch in schedule.plan(config, rows, renewed, count, last=page == pages):
             yield rows, stretch
             rows += stretch.stop - stretch.start
-            renewed = renewed if stretch.renewal is Renewal.NONE else rows
+            renewed = rows if stretch.renews else renewed
 
 
 @given(
@@ -99,15 +97,16 @@ def test_the_schedule_covers_each_row_once_and_ends_with_a_solve(config, pages, 
     assert all(stretch.start % config.blocks[stretch.block] == 0 for _, stretch in plan)
     assert sum(stretch.stop - stretch.start for _, stretch in plan) == pages * config.page_rows + tail
     assert sum(stretch.ends_page for _, stretch in plan) == pages + 1
-    assert plan[-1][1].renewal in (Renewal.FULL, Renewal.SAME_COLUMNS)
+    assert plan[-1][1].renews
+    assert [stretch.ends_stream for _, stretch in plan] == [False] * (len(plan) - 1) + [True]
     for (_, first), (_, second) in itertools.pairwise(plan):
-        assert second.restarts_mixer == (first.renewal is not Renewal.NONE)
+        assert second.restarts_mixer == first.renews
 
 
 def test_renewals_are_logarithmic_in_the_rows_unless_rows_are_forgotten():
     def renewals(**options):
         plan = stretches(Config(1000, (Logistic(),), **options), 1000, 5)
-        return sum(stretch.renewal is not Renewal.NONE for _, stretch in plan)
+        return sum(stretch.renews for _, stretch in plan)
 
     assert renewals() < 25
     assert renewals(half_life=10_000.0) > 200
@@ -146,16 +145,6 @@ def test_a_mixture_leaves_out_experts_of_little_weight():
     models = [Linear(float(k), np.eye(4)[k]) for k in range(3)]
     mixed = linear.mixture(UNITS, models, np.array([0.95, 0.01, 0.04]), cap=4)
     np.testing.assert_allclose(predictions(mixed), predictions(models[0]), atol=1e-9)
-
-
-def test_screening_keeps_protected_columns_then_the_best_correlated():
-    assert working_set.screen(np.array([0.0, -9, 3, 1e6, 2]), np.array([0]), 3).tolist() == [0, 1, 3]
-
-
-def test_a_blend_over_the_cap_falls_back_on_one_model():
-    found = selection.Candidates(np.array([1.0, 2, 0]), np.array([1.0, 0, 4]), share=0.25, dispersion=1.0)
-    assert found.blend(0.25, cap=2).tolist() == [1, 1.5, 1]
-    assert found.blend(0.25, cap=1).tolist() == [1, 2, 0]
 
 
 def test_the_history_stays_short_and_ends_at_the_present(engine):

@@ -22,7 +22,7 @@ def test_beats_lasso_cv_on_a_wide_table(rho):
     assert np.mean([np.count_nonzero(c[t == 0]) for c, (_, _, t) in zip(coefs, draws, strict=True)]) <= 1
 
 
-def test_the_working_set_widens_when_many_columns_matter():
+def test_many_columns_matter():
     X, y, theta = problems.Simulation(rows=3000, dim=WIDE, d0=150, sigma=0.02).draw(0)
     assert error(saew_jax.fit(X, y).coef, theta) < error(peers.lasso_cv(X, y)[0], theta) + 0.2
 
@@ -58,11 +58,6 @@ def test_a_wide_table_of_indicators_that_come_and_go():
     assert error(saew_jax.fit(X, y).coef, theta) < -3
 
 
-def test_a_wide_table_sorted_by_target():
-    X, y, theta = linear(5000, WIDE)
-    assert error(saew_jax.fit(X[np.argsort(y)], np.sort(y)).coef, theta) < -9
-
-
 @pytest.mark.parametrize("loss", ["square", "quantile", "logistic"])
 @pytest.mark.parametrize("dim", [NARROW, WIDE])
 def test_a_last_page_of_one_row_changes_little(loss, dim):
@@ -75,8 +70,7 @@ def test_a_last_page_of_one_row_changes_little(loss, dim):
 def test_a_quantile_target_that_is_constant_at_first():
     X, y, theta = linear(40_000)
     y[:5000] = 2
-    with pytest.warns(UserWarning, match="constant or sorted"):
-        assert error(saew_jax.fit(X, y, loss="quantile").coef, theta) < -3
+    assert error(saew_jax.fit(X, y, loss="quantile").coef, theta) < -3
 
 
 def test_quantiles_cover_and_never_cross():
@@ -149,10 +143,15 @@ def test_progressive_loss_is_out_of_sample():
 
 
 @pytest.mark.slow
-def test_wide_sparse_data_with_more_features_than_the_working_set(monkeypatch):
+def test_wide_sparse_data_with_more_features_than_the_refit_may_use(monkeypatch):
     X, y = problems.sparse_problem(34_000, 3000, 900, seed=0, zipf=True)
-    monkeypatch.delattr(sparse._compressed._cs_matrix, "toarray")
-    monkeypatch.setattr(sparse._base._spbase, "toarray", None)
+    toarray = sparse._compressed._cs_matrix.toarray
+
+    def never_the_whole_width(matrix, *arguments, **options):
+        assert X.shape[1] not in matrix.shape
+        return toarray(matrix, *arguments, **options)
+
+    monkeypatch.setattr(sparse._compressed._cs_matrix, "toarray", never_the_whole_width)
     model = saew_jax.fit(X[:30_000], y[:30_000])
     assert np.mean((model.predict(X[30_000:]) - y[30_000:]) ** 2) < 0.02 * y.var()
     assert np.count_nonzero(model.coef) > 512

@@ -92,12 +92,6 @@ def test_one_class_and_separable_classes():
     assert np.mean((saew_jax.fit(X, X[:, 1] > 0, loss="logistic").predict(X) > 0.5) == (X[:, 1] > 0)) > 0.99
 
 
-def test_sorted_classes_are_flagged():
-    X, y, options = task("logistic", 9000)
-    with pytest.warns(UserWarning, match="shuffle"):
-        saew_jax.fit(X[np.argsort(y)], np.sort(y), **options)
-
-
 def test_every_container_gives_the_same_model(tmp_path):
     X, y, _ = linear(5000)
     X = np.round(4 * X)
@@ -156,10 +150,10 @@ def test_a_new_number_of_rows_compiles_nothing(loss, dim):
 def test_the_state_does_not_grow_with_the_stream(tmp_path):
     X, y, _ = linear(4096)
     sizes = []
-    for pages in (3, 60):
+    for pages in (4, 40, 400):
         saew_jax.fit(itertools.repeat((X, y), pages)).save(tmp_path / "model")
         sizes.append((tmp_path / "model").stat().st_size)
-    assert sizes[1] < 1.02 * sizes[0]
+    assert max(sizes) < 1.3 * sizes[0]  # whose sample is three quarters full
 
 
 def test_progress_bar(capsys):

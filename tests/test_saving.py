@@ -19,6 +19,7 @@ from saew_jax._storage import version2
 from saew_jax.estimators import SAEWRegressor
 
 FIXTURES = Path(__file__).parent / "fixtures"
+STATE_ARRAYS = "state/0/refit/slopes", "state/0/grid/estimate", "state/sample/X", "state/sample/multiples"
 
 
 @pytest.fixture
@@ -28,9 +29,9 @@ def saved(tmp_path):
 
 
 @pytest.mark.parametrize(("loss", "dim"), [("square", WIDE), ("quantile", NARROW), ("logistic", NARROW)])
-@pytest.mark.parametrize("cut", [50, 5000])
+@pytest.mark.parametrize("cut", [50, 5000, 25_000])
 def test_saving_changes_no_bit(loss, dim, cut, tmp_path):
-    X, y, options = task(loss, 9000, dim)
+    X, y, options = task(loss, max(9000, 2 * cut), dim)
     saew_jax.fit(X[:cut], y[:cut], **options).save(tmp_path / "a")
     resumed = pickle.loads(pickle.dumps(saew_jax.load(tmp_path / "a"))).update(X[cut:], y[cut:])
     resumed.save(tmp_path / "a")
@@ -40,9 +41,9 @@ def test_saving_changes_no_bit(loss, dim, cut, tmp_path):
 
 @pytest.mark.slow
 def test_a_sparse_stream_is_saved_whole(tmp_path):
-    X, y = problems.sparse_problem(9000, 3000, 10, seed=0)
-    saew_jax.fit(X[:5000], y[:5000]).save(tmp_path / "a")
-    assert_same_model(saew_jax.load(tmp_path / "a").update(X[5000:].toarray(), y[5000:]), saew_jax.fit(X, y))
+    X, y = problems.sparse_problem(26_000, 3000, 10, seed=0)
+    saew_jax.fit(X[:22_000], y[:22_000]).save(tmp_path / "a")
+    assert_same_model(saew_jax.load(tmp_path / "a").update(X[22_000:].toarray(), y[22_000:]), saew_jax.fit(X, y))
 
 
 @pytest.mark.slow
@@ -97,9 +98,11 @@ def test_the_model_alone_is_small_and_holds_no_row(kind, tmp_path):
 def test_the_map_names_every_array_and_no_other(saved):
     with zipfile.ZipFile(saved) as archive:
         found = {name.removesuffix(".npy") for name in archive.namelist()} - {"header.json"}
+    rows = version2.ROWS | version2.DENSE
     folders = {"model/": version2.HISTORY, "state/": version2.STREAM, "state/0/": version2.HEAD}
+    folders |= {version2.PENDING: rows, version2.SAMPLE: rows | version2.HELD}
     mapped = {folder + name for folder, names in folders.items() for name in names}
-    assert found == {*mapped, *version2.MODEL, *version2.PENDING, *version2.PENDING_DENSE}
+    assert found == {*mapped, *version2.MODEL}
 
 
 def test_version_2_predicts_as_saved_and_goes_on():
@@ -164,7 +167,7 @@ def test_foreign_headers(saved, change, message):
         saew_jax.load(saved)
 
 
-@pytest.mark.parametrize("name", ["model/columns", "model/slopes", "state/0/refit/theta", "state/0/grid/estimate"])
+@pytest.mark.parametrize("name", ["model/columns", "model/slopes", *STATE_ARRAYS])
 def test_an_array_of_the_wrong_shape_is_refused(saved, name):
     wrong = io.BytesIO()
     np.save(wrong, np.zeros(7))

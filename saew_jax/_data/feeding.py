@@ -1,5 +1,6 @@
 """Feeding chunks to the engine. The last page is held back until more rows come, or the model is read."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -14,11 +15,17 @@ from .._fit.arrays import Host
 from .._fit.config import Config
 from .._fit.mixer import Totals
 from .._fit.result import Fitted
+from .._fit.rows import Rows, joined
 from . import paging
-from .rows import Chunk, Rows, joined, rows_of
+from .rows import Chunk, rows_of
 
 # Held parts are joined once there are this many, so that a stream of single rows keeps few objects.
 _MOST_PARTS = 64
+_SORTED = (
+    "The rows seem to be sorted, by target, time or group, and this model has too many features, or no refit, to make "
+    "up for that in one pass. Its loss may be over 5% higher than it need be. Shuffle the rows."
+)
+_OWN_FRAMES = __name__.partition(".")[0], "functools"
 
 
 class SampleSize(NamedTuple):
@@ -64,7 +71,6 @@ def feed(
             room = config.page_rows - count
             if len(rows.y) > room:
                 full = Learner(config, state, (*pending, rows.cut(0, room)))
-                _warn_if_sorted(full)
                 state = _learn(full, mesh, last=False)
                 rows, pending, count, owned = rows.cut(room, len(rows.y)), [], 0, 0
                 # The host prepares one page while the device works on another, and runs no further ahead.
@@ -88,6 +94,8 @@ def feed(
 def finished(learner: Learner) -> Fitted:
     """The model, as if the stream ended here."""
     state = _learn(learner, None, last=True)
+    if final.suffered_from_order(learner.config, state):
+        warnings.warn(_SORTED, stacklevel=_callers_level())
     with compiling.engine_settings():
         return final.fitted(learner.config, state)
 
@@ -98,7 +106,7 @@ def shifted(learner: Learner, shift: Host) -> Learner:
     if state is not None:
         with compiling.engine_settings():
             columns = state.columns._replace(mean=jax.device_put(np.asarray(state.columns.mean) + shift))
-        state = state._replace(origin=state.origin + shift, columns=columns)
+        state = state._replace(origin=state.origin + shift, columns=columns, sample=state.sample.shifted(shift))
     return Learner(learner.config, state, tuple(part._replace(X=part.X + shift) for part in learner.pending))
 
 
@@ -110,15 +118,9 @@ def _learn(learner: Learner, mesh: Mesh | None, last: bool) -> stream.Stream:
         return stream.learn(config, state, paging.page_of(parts, config), last, mesh)
 
 
-def _warn_if_sorted(learner: Learner) -> None:
-    """Only exact statistics, with every column in the working set, owe nothing to the order of the rows."""
-    config = learner.config
-    if learner.stream or (config.refit and config.loss.is_quadratic and config.largest_working_set == config.dim):
-        return
-    y = np.concatenate([part.y for part in learner.pending])
-    if target.is_sorted(y):
-        warnings.warn(
-            f"The first {len(y):,} targets are constant or sorted. If the rows are sorted by target, shuffle them: "
-            "early rows are summarised around a fit that has not seen the later ones.",
-            stacklevel=5,
-        )
+def _callers_level() -> int:
+    """The `stacklevel` of the user's code. A model is solved when it is first read, which has many ways in."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_FRAMES:
+        frame, level = frame.f_back, level + 1
+    return level

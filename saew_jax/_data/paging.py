@@ -8,7 +8,7 @@ import numpy as np
 from .._fit import pages
 from .._fit.arrays import Host
 from .._fit.config import Config
-from .rows import Csr, Rows, joined
+from .._fit.rows import Csr, Rows, joined
 
 _ALIGNMENT = 64  # JAX adopts a buffer so aligned, where it would copy another
 # A sparse page has room for a power of two of entries, from this one up, so that few programs are compiled.
@@ -27,25 +27,25 @@ def page_of(parts: Sequence[Rows], config: Config) -> pages.RawPage:
     counts = np.ones(config.page_rows)
     counts[:count] = np.concatenate([part.counts for part in parts])
     dense = [part.X for part in parts if not isinstance(part.X, Csr)]
-    return pages.RawPage(_dense(dense, count, config) if dense else _sparse(parts), y, weights, counts)
+    X = _filled(dense, count, config) if dense else joined(parts).X
+    on_device = _sparse(X) if isinstance(X, Csr) else pages.Dense(jax.device_put(X))
+    return pages.RawPage(on_device, Rows(X, y, weights, counts))
 
 
-def _sparse(parts: Sequence[Rows]) -> pages.Sparse:
-    csr = joined(parts).X
-    assert isinstance(csr, Csr)
+def _sparse(csr: Csr) -> pages.Sparse:
     capacity = max(_LEAST_CAPACITY, 1 << (len(csr.data) - 1).bit_length())
     triples = csr.row_numbers, csr.indices, csr.data
     return pages.Sparse(*(jax.device_put(np.pad(values, (0, capacity - len(values)))) for values in triples))
 
 
-def _dense(parts: Sequence[Host], count: int, config: Config) -> pages.Dense:
+def _filled(parts: Sequence[Host], count: int, config: Config) -> Host:
     dtype = np.result_type(*{part.dtype for part in parts})
     size = config.page_rows * config.dim * dtype.itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     values = raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(config.page_rows, config.dim)
     np.concatenate(parts, out=values[:count])
     values[count:] = values[0]
-    return pages.Dense(jax.device_put(values))
+    return values
 
 
 def origin_of(parts: Sequence[Rows], config: Config) -> tuple[Host, float]:

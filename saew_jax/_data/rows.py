@@ -6,45 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._fit.config import Config
+from .._fit.rows import Csr, Rows
 from . import tables
 
 _CHUNK_FORMS = "(X, y), (X, y, sample_weight) or (X, y, sample_weight, counts)"
-
-
-class Csr(NamedTuple):
-    indptr: np.ndarray
-    indices: np.ndarray
-    data: np.ndarray
-
-    @property
-    def row_numbers(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.indptr) - 1, dtype=np.int32), np.diff(self.indptr))
-
-    def dense(self, dim: int) -> np.ndarray:
-        X = np.zeros((len(self.indptr) - 1, dim))
-        X[self.row_numbers, self.indices] = self.data
-        return X
-
-
-class Rows(NamedTuple):
-    """Checked rows of positive weight."""
-
-    X: np.ndarray | Csr  # the second if the stream is sparse
-    y: np.ndarray
-    weights: np.ndarray  # of all the observations that a row stands for
-    counts: np.ndarray  # how many those are
-
-    def cut(self, start: int, stop: int) -> "Rows":
-        X = self.X
-        if isinstance(X, Csr):
-            first, last = X.indptr[start], X.indptr[stop]
-            X = Csr(X.indptr[start : stop + 1] - first, X.indices[first:last], X.data[first:last])
-        else:
-            X = X[start:stop]
-        return Rows(X, self.y[start:stop], self.weights[start:stop], self.counts[start:stop])
-
-    def head(self, count: int) -> "Rows":
-        return self.cut(0, min(len(self.y), count))
 
 
 class Chunk(NamedTuple):
@@ -116,14 +81,3 @@ def _stored(X: Any, config: Config) -> np.ndarray | Csr:
         return Csr(X.indptr.astype(np.int64), X.indices.astype(np.int32), X.data.astype(np.float64))
     row, column = np.nonzero(X)
     return Csr(np.searchsorted(row, np.arange(len(X) + 1)), column.astype(np.int32), X[row, column].astype(float))
-
-
-def joined(parts: Sequence[Rows]) -> Rows:
-    """A copy of the parts, as one."""
-    X: np.ndarray | Csr
-    if Xs := [part.X for part in parts if isinstance(part.X, Csr)]:
-        indptr = np.cumsum(np.concatenate([[0], *(np.diff(X.indptr) for X in Xs)]))
-        X = Csr(indptr, np.concatenate([X.indices for X in Xs]), np.concatenate([X.data for X in Xs]))
-    else:
-        X = np.concatenate([part.X for part in parts])
-    return Rows(X, *map(np.concatenate, zip(*((part.y, part.weights, part.counts) for part in parts), strict=True)))

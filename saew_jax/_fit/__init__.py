@@ -1,5 +1,5 @@
 """The engine of `fit`: one page of rows in, the next state out.
 
-`arrays`, `config`, `losses`, `result`, `schedule`, `settings` and `target` import no JAX, since a saved model
-needs some of them to predict.
+`arrays`, `config`, `losses`, `result`, `rows`, `schedule`, `settings` and `target` import no JAX, since a saved
+model needs some of them to predict.
 """

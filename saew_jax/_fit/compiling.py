@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 
 from .._drivers import sharding
+from . import threads
 from .losses import LOSSES, Loss
 
 Result = TypeVar("Result")
@@ -30,8 +31,8 @@ for _loss in LOSSES.values():
 
 @contextlib.contextmanager
 def engine_settings() -> Iterator[None]:
-    """JAX as the engine needs it, for this thread alone, whatever the caller has set."""
-    with jax.enable_x64(), jax.numpy_rank_promotion("allow"), sharding.outside_context_mesh():
+    """JAX as the engine needs it, for this thread alone, whatever the caller has set; and one thread for BLAS."""
+    with jax.enable_x64(), jax.numpy_rank_promotion("allow"), sharding.outside_context_mesh(), threads.single():
         yield
 
 

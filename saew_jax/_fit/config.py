@@ -7,12 +7,13 @@ import numpy as np
 from .arrays import Host
 from .losses import Loss
 
-# A table up to this wide is its own working set.
-_NARROW = 400
-# A wider one starts with a small set. With the intercept and the target, these sizes fill whole vector registers.
-_SMALL_SET = 94
-# If it has to widen, the set takes a table up to this wide whole, and is of the large size beyond.
-_WIDEST_WHOLE, _LARGE_SET = 1022, 510
+# Up to this width, the square loss keeps exact statistics of the rows that leave the sample.
+NARROW = 400
+# The refit may use every column of a table up to this wide, and this many of a wider one.
+_WIDEST_WHOLE, _MOST_COLUMNS = 1024, 512
+# The sample holds about this many values, in a number of rows between these. Solving costs time in proportion to its
+# rows. On sorted rows, each column in use costs about 1 / rows of the loss.
+_SAMPLE_VALUES, _SAMPLE_ROWS = 2**25, (4096, 16_384)
 # A dense page holds about this many values, which stay in a processor's cache between its passes,
 _PAGE_VALUES = 2**20
 # in a number of rows that is one of these.
@@ -53,12 +54,20 @@ class Config:
         return (*(_SPARSE_BLOCKS if self.sparse else _DENSE_BLOCKS), self.page_rows)
 
     @property
-    def first_working_set(self) -> int:
-        return self.largest_working_set if self.sparse or self.dim <= _NARROW else _SMALL_SET
+    def sample_rows(self) -> int:
+        """With this many rows, the sample is thinned."""
+        least, most = _SAMPLE_ROWS
+        return most if self.sparse else min(max(_SAMPLE_VALUES // self.dim, least), most)
 
     @property
-    def largest_working_set(self) -> int:
-        return self.dim if self.dim <= _WIDEST_WHOLE else _LARGE_SET
+    def is_exact(self) -> bool:
+        """Whether rows that leave the sample are summarised without loss."""
+        return self.loss.is_quadratic and self.dim <= NARROW
+
+    @property
+    def most_columns(self) -> int:
+        """That the refit may use."""
+        return self.dim if self.dim <= _WIDEST_WHOLE else _MOST_COLUMNS
 
     def decay(self, age: int | Host) -> Host:
         """The factor on the weight of a row once `age` more have come."""

@@ -11,11 +11,13 @@ from .result import Fitted, History
 
 # With this much of BOA's weight, the refit is the model.
 _MAJORITY = 0.5
+# The sampling cost leaves out the weak effects that the noise of the draws hides. With them, this is about 5%.
+_COSTLY_SAMPLING = 0.015
 
 
 def fitted(config: Config, state: stream.Stream) -> Fitted:
     all_units = [stream.units(state, loss).on_host() for loss in config.losses]
-    models = [_model(config, head, units) for head, units in zip(state.heads, all_units, strict=True)]
+    models = [_model(config, state, index, units) for index, units in enumerate(all_units)]
     slopes = np.stack([model.slopes for model in models]) + 0.0  # no negative zeros
     intercepts = np.array([linear.intercept(*pair) for pair in zip(all_units, models, strict=True)])
     if not (np.isfinite(slopes).all() and np.isfinite(intercepts).all()):
@@ -36,19 +38,29 @@ def fitted(config: Config, state: stream.Stream) -> Fitted:
     )
 
 
-def _model(config: Config, head: stream.Head, units: Units[Host]) -> Linear:
+def _model(config: Config, state: stream.Stream, index: int, units: Units[Host]) -> Linear:
     """BOA only knows who predicted the latest rows best, and on sorted rows that is whoever chases the trend.
 
-    So its mixture replaces the refit only if BOA prefers other experts, and the statistics of the whole stream agree.
+    So its mixture replaces the refit only if that may lack columns, BOA prefers others, and the sample agrees.
     """
-    chosen, shares, leader = experts.of(config), head.mixer.shares, head.experts.get(refit.NAME)
-    if leader is not None and shares[list(chosen).index(refit.NAME)] >= _MAJORITY:
+    head, chosen = state.heads[index], experts.of(config)
+    shares, leader = head.mixer.shares, head.experts.get(refit.NAME)
+    if leader is not None and (not leader.overflows(config) or shares[list(chosen).index(refit.NAME)] >= _MAJORITY):
         return refit.model(leader, units)
     models = [expert.model(head.experts[name], units) for name, expert in chosen.items()]
     mixture = linear.mixture(units, models, shares, config.cap)
-    if leader is not None and refit.excess_risk(leader, mixture, units) >= 0:
-        return refit.model(leader, units)
-    return mixture
+    if leader is None or refit.is_beaten(stream.refits(state), index, mixture, units, state.rows, config):
+        return mixture
+    return refit.model(leader, units)
+
+
+def suffered_from_order(config: Config, state: stream.Stream) -> bool:
+    """Whether the same rows, shuffled, would probably give a clearly better model."""
+    leaders = stream.refits(state).states if config.refit else ()
+    if any(leader.sampling_cost > _COSTLY_SAMPLING for leader in leaders):
+        return True
+    needs_online_experts = not config.refit or any(leader.is_crowded(config) for leader in leaders)
+    return needs_online_experts and config.half_life is None and state.target.drifts
 
 
 def _members(config: Config, head: stream.Head) -> dict[str, float]:

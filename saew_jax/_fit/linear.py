@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from .arrays import Held, Host, Side
+from .arrays import Held, Host
 from .scaling import Columns
 
 # An expert with less than this share of the favourite's weight stays out of a mixture, which keeps that sparse.
@@ -34,13 +34,13 @@ class Units(NamedTuple, Generic[Held]):
         return Units(self.origin, self.y_origin, self.columns.on_host(), self.offset, self.unit)
 
 
-def level_at_means(units: Units[Side], model: Linear) -> Side:
-    return model.level + ((units.columns.mean - units.origin) * model.slopes).sum()
+def level_at_means(units: Units[Host], model: Linear) -> float:
+    return float(model.level + np.sum((units.columns.mean - units.origin) * model.slopes))
 
 
-def to_standard(units: Units[Side], model: Linear) -> Side:
+def to_standard(units: Units[Host], model: Linear) -> Host:
     slopes, intercept = units.columns.variance**0.5 * model.slopes, level_at_means(units, model) - units.offset
-    return slopes.__array_namespace__().append(slopes, intercept) / units.unit
+    return np.append(slopes, intercept) / units.unit
 
 
 def through_means(units: Units[Host], level: float, slopes: Host) -> Linear:
@@ -63,7 +63,7 @@ def cut(units: Units[Host], model: Linear, size: int) -> Linear:
     """The `size` strongest slopes, with the same prediction at the means."""
     slopes = model.slopes.copy()
     slopes[np.argsort(-np.abs(slopes) * np.sqrt(units.columns.variance), kind="stable")[size:]] = 0
-    return through_means(units, float(level_at_means(units, model)), slopes)
+    return through_means(units, level_at_means(units, model), slopes)
 
 
 def mixture(units: Units[Host], models: Sequence[Linear], weights: Host, cap: int) -> Linear:

@@ -17,11 +17,13 @@ from .arrays import Device, Host
 from .experts.protocol import Context
 from .linear import Units
 from .losses import Loss
-from .pages import Page, Standard
+from .pages import Page
 from .result import History
 
 # The share of its weights that BOA keeps at a restart. The experts have just changed, so most goes back to the prior.
 _MEMORY = 0.3
+# The progressive loss is held to this many times the baseline's. What is above one pays for trying a young model.
+_ALLOWANCE = 1.05
 # A history this long drops every other entry.
 _LONGEST_HISTORY = 128
 
@@ -55,14 +57,17 @@ def init(prior: Host) -> Mixer:
 def learn(state: Mixer, forecasts: Sequence[online.Forecast], prior: Host, page: Page, context: Context) -> Mixer:
     """Predict each block of the stretch with the mixture, then learn from it."""
     restart = np.bool_(context.stretch.restarts_mixer)
-    rows = _Rows(page.Z, page.y, context.new_weights, context.units, context.batch)
+    bounds = np.stack(context.loss.plausible(*context.seen))
+    extremes = context.loss.inverse_link(bounds)
+    rows = _Rows(page.y, context.new_weights, bounds, extremes, context.units, context.batch)
     return _learn(state, forecasts, prior, restart, context.loss, rows, context.config.blocks)
 
 
 class _Rows(NamedTuple):
-    Z: Standard
     y: Host
     weights: Host
+    bounds: Host  # (2, rows): of a sensible prediction
+    extremes: Host  # (2, rows): the targets that those stand for
     units: Units[Device]
     batch: online.Batch
 
@@ -77,25 +82,43 @@ def _learn(
     rows: _Rows,
     blocks: tuple[int, ...],
 ) -> Mixer:
-    batch, units, y, weights = rows.batch, rows.units, jnp.asarray(rows.y), jnp.asarray(rows.weights)
-    matrix = jnp.stack([online.forecasts(forecast, rows.Z, units, len(y)) for forecast in forecasts])
+    batch, units, y = rows.batch, rows.units, rows.y
+    matrix = jnp.stack(forecasts)
+    matrix = jnp.clip(matrix, *((rows.bounds - units.offset) / units.unit).astype(matrix.dtype))
     size = jnp.asarray(blocks)[batch.block]
     block_of_row = (jnp.arange(len(y)) - batch.start) // size
 
     def learn_block(index: Device, carry: tuple[boa.State, Device]) -> tuple[boa.State, Device]:
         mixer, made = carry
         inside = block_of_row == index
-        mixture = online.limited(loss, jnp.sum(mixer.weights[:, None] * matrix, 0))
+        mixture = jnp.sum(mixer.weights[:, None] * matrix, 0)
         slopes = jnp.where(inside, loss.slope(mixture + batch.offset, jnp.asarray(batch.y)) * batch.weights, 0)
         return boa.advance(mixer, jnp.sum(matrix * slopes, 1)), jnp.where(inside, mixture, made)
 
     fresh = boa.init(replace(state.boa.params, prior=_MEMORY * state.boa.weights + (1 - _MEMORY) * prior))
     start = select(restart, fresh, state.boa), jnp.zeros_like(matrix[0])
     mixer, made = lax.fori_loop(0, batch.steps(size), learn_block, start)
-    ours, naive = (
-        loss.value(units.offset + units.unit * predictions, y) for predictions in (made.astype(y.dtype), 0 * y)
-    )
-    return Mixer(mixer, jax.tree.map(jnp.add, state.totals, Totals(weights.sum(), weights @ ours, weights @ naive)))
+    return Mixer(mixer, _hedged(state.totals, loss, units.unit * made.astype(y.dtype), rows))
+
+
+def _hedged(totals: Totals, loss: Loss, moves: Device, rows: _Rows) -> Totals:
+    """Add the losses of predictions that go from the baseline only as far along `moves` as past gains can cover.
+
+    The loss is convex, so a share of a move risks at most that share of its worst outcome. The allowance then holds
+    for as long as targets stay plausible.
+    """
+    y, weights, baseline = jnp.asarray(rows.y), jnp.asarray(rows.weights), jnp.full(len(moves), rows.units.offset)
+    naive = weights * loss.value(baseline, y)
+    extremes = jnp.asarray(rows.extremes)
+    worst = weights * jnp.max(loss.value(baseline + moves, extremes) - loss.value(baseline, extremes), 0)
+
+    def predict(row: Device, sums: tuple[Device, Device]) -> tuple[Device, Device]:
+        cover = jnp.maximum(_ALLOWANCE * sums[1] - sums[0], 0)
+        share = jnp.where(worst[row] > cover, cover / worst[row], 1)
+        return sums[0] + weights[row] * loss.value(baseline[row] + share * moves[row], y[row]), sums[1] + naive[row]
+
+    sums = lax.fori_loop(rows.batch.start, rows.batch.stop, predict, (totals.loss, totals.baseline_loss))
+    return Totals(totals.weight + weights.sum(), *sums)
 
 
 def blank_history(entries: int, experts: int) -> History:

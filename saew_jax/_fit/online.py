@@ -5,16 +5,17 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
+from . import tables
 from .arrays import Device, Host
-from .linear import Linear, Units, to_standard
+from .linear import Linear, Units
 from .losses import Loss
-from .pages import Standard
+from .rows import Rows
 from .schedule import Stretch
 
 _LARGEST_TARGET = 1e30  # within float32
 
-# A prediction for each row of the page in standard units, or a model that holds for the whole stretch.
-Forecast: TypeAlias = "Device | Host | Linear"
+# A prediction for each row of the page, in standard units.
+Forecast: TypeAlias = "Device | Host"
 
 
 class Batch(NamedTuple):
@@ -41,9 +42,9 @@ def limited(loss: Loss, predictions: Device) -> Device:
     return jnp.clip(predictions, -loss.online_limit, loss.online_limit)
 
 
-def forecasts(forecast: Forecast, Z: Standard, units: Units[Device], rows: int) -> Device:
-    """In standard units, for each row of the page."""
-    if not isinstance(forecast, Linear):
-        return jnp.asarray(forecast)
-    theta = to_standard(units, forecast).astype(jnp.float32)
-    return Z.predict(theta[None, :-1], rows)[0] + theta[-1]
+def forecast(model: Linear, rows: Rows, units: Units[Device]) -> Host:
+    """From the raw rows, since one wild value leaves the others of its column no digits in standard units."""
+    X, made = tables.table(rows.X, len(units.origin)), np.zeros(len(rows.y), np.float32)
+    predictions = model.level + tables.predictions(X, model.slopes, units.origin)
+    made[: len(predictions)] = np.clip((predictions - units.offset) / units.unit, -_LARGEST_TARGET, _LARGEST_TARGET)
+    return made

@@ -13,6 +13,7 @@ from jax import lax
 
 from .._drivers.loop import matmul
 from .arrays import Device, Host
+from .rows import Rows
 
 # Rows summed at a time, few enough to stay in cache. A plain sum writes the whole page out in float64 first.
 _SLAB = 16
@@ -38,9 +39,6 @@ class Dense(NamedTuple):
 
     def non_zeros(self, counts: Device, dim: int) -> Device:
         return jnp.sum((self.values != 0) * counts[:, None], 0)
-
-    def columns(self, indices: Device, rows: int, dim: int) -> Device:
-        return self.values.at[:, indices].get(mode="clip").astype(jnp.float64)
 
     def standardised(self, mean: Device, inverse_sd: Device, used: Device) -> "DenseStandard":
         return DenseStandard(jnp.where(used[:, None], (self.values - mean) * inverse_sd, 0).astype(jnp.float32))
@@ -80,10 +78,6 @@ class Sparse(NamedTuple):
     def non_zeros(self, counts: Device, dim: int) -> Device:
         return jax.ops.segment_sum((self.values != 0) * counts[self.row], self.column, dim)
 
-    def columns(self, indices: Device, rows: int, dim: int) -> Device:
-        slot = jnp.full(dim, len(indices)).at[indices].set(jnp.arange(len(indices)), mode="drop")
-        return jnp.zeros((rows, len(indices))).at[self.row, slot[self.column]].add(self.values, mode="drop")
-
     def standardised(self, mean: Device, inverse_sd: Device, used: Device) -> "SparseStandard":
         values = jnp.where(used[self.row], self.values * inverse_sd[self.column], 0).astype(jnp.float32)
         return SparseStandard(self.row, self.column, values, (mean * inverse_sd).astype(jnp.float32))
@@ -115,13 +109,11 @@ Standard: TypeAlias = DenseStandard | SparseStandard
 
 class RawPage(NamedTuple):
     X: Dense | Sparse
-    y: Host
-    weights: Host  # of all the observations that a row stands for
-    counts: Host  # how many those are; one past the end of the data
+    host: Rows  # the same rows; past the end of the data, counts are one
 
     @property
     def rows(self) -> int:
-        return int(np.count_nonzero(self.weights))
+        return int(np.count_nonzero(self.host.weights))
 
 
 class Page(NamedTuple):

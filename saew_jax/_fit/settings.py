@@ -14,8 +14,10 @@ _DENSE_PAGES = 2048
 _GRID_BYTES = 48 * 11 * 4
 # For each head an old state, a new one and one held by the caller's model, and as many again in temporaries.
 _GRID_COPIES = 3
-# Bytes for each value of a dense page (its copies and its standard form), and of the working set's arrays.
-_PAGE_BYTES, _WORKING_SET_BYTES = 40, 32
+# Bytes for each value of a dense page (its copies and its standard form), and of the sample (in three copies).
+_PAGE_BYTES, _SAMPLE_BYTES = 40, 24
+# Bytes for each value of the columns that a solve works on.
+_SOLVE_BYTES = 32
 
 
 def configure(
@@ -45,10 +47,10 @@ def _half_life(half_life: object) -> float | None:
 
 def memory_needed(config: Config) -> int:
     """An upper estimate in bytes, beyond the input and JAX itself."""
-    heads, size = len(config.losses), config.largest_working_set
+    heads, held = len(config.losses), config.sample_rows * config.refit
     grids = _GRID_BYTES * config.dim * _GRID_COPIES * (heads + 1)
-    pages = 0 if config.sparse else _PAGE_BYTES * config.page_rows * config.dim
-    return grids + pages + _WORKING_SET_BYTES * size * (config.page_rows + size * heads)
+    rows = 0 if config.sparse else (_PAGE_BYTES * config.page_rows + _SAMPLE_BYTES * held) * config.dim
+    return grids + rows + _SOLVE_BYTES * held * config.most_columns
 
 
 def require_memory(config: Config, limit: float) -> None:

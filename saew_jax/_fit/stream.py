@@ -3,20 +3,24 @@
 It runs under `compiling.engine_settings`. Statistics are float64, and the online learners float32.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
 
-from . import experts, mixer, online, scaling, schedule, target
+from . import experts, mixer, online, sample, scaling, schedule, target
 from .arrays import Device, Host
 from .config import Config
+from .experts import refit
 from .experts.protocol import Context, States
 from .linear import Units
 from .losses import Loss
 from .pages import Page, RawPage
 from .result import History
-from .schedule import Renewal, Stretch
+from .rows import Rows
+from .sample import Sample
+from .schedule import Stretch
 
 
 class Head(NamedTuple):
@@ -35,6 +39,7 @@ class Stream(NamedTuple):
     y_origin: float
     columns: scaling.Columns[Device]
     target: target.Target
+    sample: Sample  # empty without a refit
     heads: tuple[Head, ...]
 
 
@@ -49,6 +54,7 @@ def init(config: Config, origin: Host, y_origin: float, first_target: float) -> 
         y_origin=np.float64(y_origin if config.loss.in_target_units else 0),
         columns=scaling.init(origin),
         target=target.init(first_target),
+        sample=sample.init(config),
         heads=(head,) * len(config.losses),
     )
 
@@ -71,39 +77,62 @@ def units(stream: Stream, loss: Loss) -> Units[Device]:
     return Units(stream.origin, stream.y_origin, stream.columns, np.float64(offset), np.float64(unit))
 
 
-def _learn_stretch(config: Config, old: Stream, raw: RawPage, stretch: Stretch, mesh: Mesh | None) -> Stream:
+def refits(stream: Stream) -> refit.Together:
+    return refit.Together(stream.sample, tuple(head.experts[refit.NAME] for head in stream.heads))
+
+
+def _learn_stretch(config: Config, old: Stream, source: RawPage, stretch: Stretch, mesh: Mesh | None) -> Stream:
+    raw = source.host
     start, stop, position = stretch.start, stretch.stop, np.arange(len(raw.y))
     rows, decay = old.rows + stop - start, config.decay(stop - start)
     so_far = raw.weights * (position < stop)
     new_weights = so_far * (position >= start)
-    columns, Z = scaling.standardise(old.columns, raw.X, new_weights, so_far > 0, decay)
+    columns, Z = scaling.standardise(old.columns, source.X, new_weights, so_far > 0, decay)
     y, weights, counts = (values[start:stop] for values in (raw.y, raw.weights, raw.counts))
     summary = target.update(old.target, y, weights, counts, float(decay), config.loss.needs_target_quantiles)
     new = old._replace(
         rows=rows,
-        renewed=old.renewed if stretch.renewal is Renewal.NONE else rows,
         row_weight=(old.row_weight * old.rows + new_weights.sum()) / rows,
         columns=columns,
         target=summary,
     )
-    page = Page(raw.X, Z, raw.y, so_far * config.decay(np.maximum(stop - 1 - position, 0)), raw.counts)
+    page = Page(source.X, Z, raw.y, so_far * config.decay(np.maximum(stop - 1 - position, 0)), raw.counts)
+    seen = target.ranges(old.target, raw.y)
 
     def context(loss: Loss, head: Head) -> Context:
         before, after = units(old, loss), units(new, loss)
         # Forecasts are measured from a baseline that has not seen their targets.
         now = after._replace(offset=before.offset, unit=after.unit or np.float64(1))
         batch = online.batch(loss, now, raw.y, new_weights / new.row_weight, stretch)
-        return Context(config, loss, stretch, before, after, now, batch, new_weights, decay, head.experts, mesh)
+        return Context(
+            config, loss, stretch, before, after, now, batch, raw, seen, new_weights, decay, head.experts, mesh
+        )
 
-    heads = zip(config.losses, old.heads, strict=True)
-    return new._replace(heads=tuple(_learn_head(head, page, context(loss, head), rows) for loss, head in heads))
+    contexts = [context(loss, head) for loss, head in zip(config.losses, old.heads, strict=True)]
+    new = new._replace(heads=tuple(map(_learn_head, old.heads, itertools.repeat(page), contexts)))
+    renewed = stretch.renews
+    if config.refit:
+        new, renewed = _refitted(new, raw.cut(start, stop), contexts)
+    if not renewed:
+        return new
+    heads = (head._replace(history=mixer.recorded(head.history, head.mixer, rows)) for head in new.heads)
+    return new._replace(renewed=rows, heads=tuple(heads))
 
 
-def _learn_head(head: Head, page: Page, context: Context, rows: int) -> Head:
+def _learn_head(head: Head, page: Page, context: Context) -> Head:
     states, forecasts = dict(head.experts), []
     for name, expert in experts.of(context.config).items():
-        states[name], forecast = expert.learn(states[name], page, context._replace(states=states))
+        states[name], forecast = expert.learn(states[name], page, context)
         forecasts.append(forecast)
     mixed = mixer.learn(head.mixer, forecasts, prior(context.config, head.experts), page, context)
-    renewed = context.stretch.renewal is not Renewal.NONE
-    return Head(states, mixed, mixer.recorded(head.history, mixed, rows) if renewed else head.history)
+    return Head(states, mixed, head.history)
+
+
+def _refitted(stream: Stream, rows: Rows, contexts: list[Context]) -> tuple[Stream, bool]:
+    """The heads' refits share one sample, so they take the rows together. Also says whether they were renewed."""
+    after, renewed = refit.advance(refits(stream), rows, stream.rows, contexts)
+    heads = (
+        head._replace(experts={**head.experts, refit.NAME: state})
+        for head, state in zip(stream.heads, after.states, strict=True)
+    )
+    return stream._replace(sample=after.sample, heads=tuple(heads)), renewed

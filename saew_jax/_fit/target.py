@@ -11,6 +11,8 @@ from .arrays import Host
 _LEVELS = (np.arange(256) + 0.5) / 256
 # Settles a level that falls exactly between two values the same way in any units.
 _TIE_ALLOWANCE = 1e-9
+# The target drifts if this share of its variance lies between stretches, and as much as this many rows could by chance.
+_DRIFT, _CHANCE_DRIFT = 0.05, 25
 
 
 class Target(NamedTuple):
@@ -19,15 +21,22 @@ class Target(NamedTuple):
     weight: float
     mean: float
     variance: float
+    between: float  # the part of the variance that lies between stretches of rows
+    least: float
+    most: float
     sketch: Host  # the quantiles at _LEVELS, kept up only for a loss that asks for them
+
+    @property
+    def drifts(self) -> bool:
+        return self.between > (_DRIFT + _CHANCE_DRIFT / self.observations) * self.variance
 
     def quantile(self, level: float) -> float:
         return float(np.interp(level, _LEVELS, self.sketch))
 
 
 def init(first: float) -> Target:
-    zero = np.float64(0)
-    return Target(zero, zero, zero, np.float64(first), zero, np.full(len(_LEVELS), first))
+    zero, first = np.float64(0), np.float64(first)
+    return Target(zero, zero, zero, first, zero, zero, first, first, np.full(len(_LEVELS), first))
 
 
 def update(past: Target, y: Host, weights: Host, counts: Host, decay: float, with_sketch: bool) -> Target:
@@ -35,18 +44,19 @@ def update(past: Target, y: Host, weights: Host, counts: Host, decay: float, wit
     weight = old + weights.sum()
     shift = np.sum(weights * (y - past.mean)) / weight
     variance = (np.sum(weights * (y - past.mean) ** 2) + old * past.variance) / weight - shift**2
+    between = (past.between * old + shift**2 * weight * old / weights.sum()) / weight
     sketch = past.sketch
     if with_sketch:
         masses = np.full(len(sketch), old / len(sketch))
         sketch = weighted_quantile(np.append(sketch, y), np.append(masses, weights), _LEVELS)
-    squared_weight = past.squared_weight + np.sum(weights**2 / counts)
-    return Target(
-        past.observations + counts.sum(), squared_weight, weight, past.mean + shift, np.maximum(variance, 0), sketch
-    )
+    sums = past.observations + counts.sum(), past.squared_weight + np.sum(weights**2 / counts), weight
+    extremes = y.min(initial=past.least), y.max(initial=past.most)
+    return Target(*sums, past.mean + shift, np.maximum(variance, 0), between, *extremes, sketch)
 
 
-def is_sorted(y: Host) -> bool:
-    return bool((y[1:] >= y[:-1]).all() or (y[1:] <= y[:-1]).all())
+def ranges(past: Target, y: Host) -> tuple[Host, Host]:
+    """The least and the largest target before each of these."""
+    return np.minimum.accumulate(np.append(past.least, y[:-1])), np.maximum.accumulate(np.append(past.most, y[:-1]))
 
 
 def weighted_quantile(values: Host, weights: Host, levels: ArrayLike) -> Host:

@@ -8,10 +8,10 @@ from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._data.rows import Csr, Rows
 from .._fit.arrays import Host
 from .._fit.config import Config
 from .._fit.result import Fitted, History
+from .._fit.rows import Csr, Rows
 from . import archive, description, version2
 from .description import Description, Json
 
@@ -42,7 +42,8 @@ def write(file: IO[bytes], saved: Saved) -> None:
     }
     model = {name: getattr(fitted, field) for name, field in version2.MODEL.items()}
     history = {f"model/{name}": getattr(fitted.history, field) for name, field in version2.HISTORY.items()}
-    archive.write(file, header, {**model, **history, **(saved.state or {})})
+    arrays = {**model, **history, **(saved.state or {})}
+    archive.write(file, header | {"arrays": len(arrays)}, arrays)
 
 
 def read(file: IO[bytes], label: str) -> Saved:
@@ -73,19 +74,26 @@ def checking(label: str) -> Iterator[None]:
         raise ValueError(f"{label} is not a saew-jax model, or is truncated or corrupt: {error}.") from error
 
 
+def row_fields(config: Config) -> dict[str, str]:
+    return version2.ROWS | (version2.SPARSE if config.sparse else version2.DENSE)
+
+
 def pending_rows(arrays: Arrays, config: Config) -> Rows:
-    y, weights, counts = (arrays[name] for name in version2.PENDING)
-    values = [arrays[name] for name in (version2.PENDING_SPARSE if config.sparse else version2.PENDING_DENSE)]
+    return stored_rows(arrays, version2.PENDING, config.page_rows, config)
+
+
+def stored_rows(arrays: Arrays, folder: str, most: int, config: Config) -> Rows:
+    y, weights, counts, *values = (arrays[folder + name] for name in row_fields(config))
     X = Csr(*values) if config.sparse else values[0]
     if isinstance(X, Csr):
         fits = X.indptr.shape == (len(y) + 1,) and X.indices.shape == X.data.shape == (X.indptr[-1],)
         fits = fits and bool((np.diff(X.indptr) >= 0).all()) and are_columns(X.indices, config)
     else:
         fits = X.shape == (len(y), config.dim)
-    fits = fits and 0 < len(y) <= config.page_rows and y.shape == weights.shape == counts.shape == (len(y),)
+    fits = fits and 0 < len(y) <= most and y.shape == weights.shape == counts.shape == (len(y),)
     fits = fits and bool((weights > 0).all() and (counts > 0).all())
     if not (fits and all(np.isfinite(part).all() for part in (*values, y, weights, counts))):
-        raise ValueError("its pending rows are malformed")
+        raise ValueError(f"its {folder.split('/')[-2]} rows are malformed")
     return Rows(X, y, weights, counts)
 
 
@@ -95,6 +103,8 @@ def are_columns(indices: Host, config: Config) -> bool:
 
 def _contents(header: Json, arrays: Arrays) -> Saved:
     about = description.from_header(header)
+    if len(arrays) != header["arrays"]:
+        raise ValueError(f"it has {len(arrays)} of its {header['arrays']} arrays")
     history = History(**{field: arrays[f"model/{name}"] for name, field in version2.HISTORY.items()})
     model = {field: arrays[name] for name, field in version2.MODEL.items()}
     experts, members = (tuple(map(str, header[key])) for key in ("experts", "members"))

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from .._data.feeding import Learner
-from .._data.rows import joined
 from .._fit import compiling, mixer, settings, stream
 from .._fit.arrays import Host
 from .._fit.config import Config
 from .._fit.experts import refit
+from .._fit.rows import joined
+from .._fit.sample import Held
 from . import files, version2
 from .files import Arrays
 
@@ -23,10 +24,19 @@ _STREAM_NAMES, _HEAD_NAMES = (
 
 
 def to_arrays(learner: Learner) -> dict[str, Host]:
-    pending = version2.PENDING | (version2.PENDING_SPARSE if learner.config.sparse else version2.PENDING_DENSE)
-    rows = joined(learner.pending)
-    arrays = {name: operator.attrgetter(field)(rows) for name, field in pending.items()}
-    return arrays | {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(learner.stream)}
+    state, fields = learner.stream, files.row_fields(learner.config)
+    arrays = _named(version2.PENDING, fields, joined(learner.pending))
+    if state is None:
+        return arrays
+    if state.sample.parts:
+        held = state.sample.held()
+        arrays |= _named(version2.SAMPLE, fields, held.rows) | _named(version2.SAMPLE, version2.HELD, held)
+    rest = state._replace(sample=state.sample._replace(parts=()))
+    return arrays | {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(rest)}
+
+
+def _named(folder: str, fields: dict[str, str], record: object) -> dict[str, Host]:
+    return {folder + name: operator.attrgetter(field)(record) for name, field in fields.items()}
 
 
 def from_arrays(arrays: Arrays, config: Config) -> Learner:
@@ -45,11 +55,25 @@ def from_arrays(arrays: Arrays, config: Config) -> Learner:
         return array if array.ndim else type(blank)(array[()])
 
     with compiling.engine_settings():
-        return Learner(config, jax.tree.map_with_path(filled, blank_stream(arrays, config)), pending)
+        state = jax.tree.map_with_path(filled, blank_stream(arrays, config))
+    if f"{version2.SAMPLE}y" in arrays:
+        state = state._replace(sample=state.sample._replace(parts=(_held(arrays, state.rows, config),)))
+    return Learner(config, state, pending)
+
+
+def _held(arrays: Arrays, now: int, config: Config) -> Held:
+    rows = files.stored_rows(arrays, version2.SAMPLE, now, config)
+    held = Held(rows, **{field: arrays[version2.SAMPLE + name] for name, field in version2.HELD.items()})
+    fits = held.places.shape == held.multiples.shape == rows.y.shape
+    fits = fits and held.slopes.shape == held.squared_slopes.shape == (len(rows.y), len(config.losses))
+    fits = fits and all(np.isfinite(values).all() for values in held[1:])
+    if not (fits and ((held.places >= 0) & (held.places < now) & (held.multiples >= 1)).all()):
+        raise ValueError("its sample is malformed")
+    return held
 
 
 def blank_stream(arrays: Arrays, config: Config) -> stream.Stream:
-    """A new state, with the sizes that the file's working sets and histories have grown to."""
+    """A new state, with the sizes that the file's summaries and histories have grown to."""
     origin = arrays["state/origin"]
     if origin.shape != (config.dim,):
         raise ValueError(f"it claims {config.dim:,} columns, but holds {origin.size:,}")
@@ -57,11 +81,11 @@ def blank_stream(arrays: Arrays, config: Config) -> stream.Stream:
     for index, head in enumerate(blank.heads):
         states = dict(head.experts)
         if config.refit:
-            columns = arrays[f"state/{index}/refit/columns"]
-            sizes = config.first_working_set, config.largest_working_set
+            columns = arrays[f"state/{index}/refit/dropped/columns"]
+            sizes = range(config.dim if config.is_exact else 0, config.most_columns + 1)
             if not files.are_columns(columns, config) or len(columns) not in sizes:
-                raise ValueError("its working set is malformed")
-            states[refit.NAME] = refit.State.blank(config.dim, len(columns))
+                raise ValueError("its summary of past rows is malformed")
+            states[refit.NAME] = refit.State.blank(config.dim, columns)
         history = mixer.blank_history(len(arrays[f"state/{index}/history/rows"]), len(states))
         heads.append(head._replace(experts=states, history=history))
     return blank._replace(heads=tuple(heads))

@@ -1,8 +1,9 @@
 """The migration from version 1, which release 730d338 wrote.
 
-That version holds no model, so the last page is solved here. Its rows, statistics, refit and diagonal expert carry over
-under new names. Its grid and its BOA over the instances no longer exist: the grid restarts from the stored solution,
-and BOA from the stored weights.
+That version holds no model, so the last page is solved here. Its rows, moments and diagonal expert carry over under new
+names. It had no sample: its quadratic summary of the earlier rows becomes the refit's, and the sample starts empty. Its
+grid and its BOA over the instances no longer exist: the grid restarts from the stored solution, and BOA from the stored
+weights.
 """
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 
 from .._algorithms import auto
 from .._data import feeding
-from .._fit import compiling, linear, mixer, stream
+from .._fit import compiling, linear, mixer, sample, stream
 from .._fit.arrays import Host
 from .._fit.config import Config
 from .._fit.experts import grid
@@ -24,8 +25,8 @@ _INSTANCES = 48
 _LOSS_WITH_QUANTILES = "quantile"
 # The columns of a head's history. BOA's weights follow them.
 _HISTORY = "rows", "weight", "loss", "baseline_loss"
-# The names that changed within a head, by how they start.
-_RENAMED = {"refit/work/": "refit/", "refit/reach": "refit/max_step", "refit/": "refit/", "diagonal/": "diagonal/"}
+# It kept no extremes of the target. They are taken to be this many deviations from its mean.
+_EXTREME = 4
 # The stored solution stands until an instance's radius is below this many times the old favourite's, which was
 # optimistic, and below this in standard units.
 _OPTIMISM, _LARGEST_RADIUS = 4, 0.25
@@ -43,15 +44,16 @@ def migrated(header: Json, old: Arrays) -> Saved:
 
 def _learner(old: Arrays, pending: Arrays, config: Config) -> feeding.Learner:
     heads = [_within(f"stream/heads/{index}/", old) for index in range(len(config.losses))]
-    shared = {**_within("stream/", old), **_sample_size(old, config)}
+    shared = _within("stream/", old) | _sample_size(old, config) | _target_range(old)
+    shared |= {f"sample/{name}": np.asarray(getattr(sample.init(config), name)) for name in ("threshold", "typical")}
     arrays = {**pending, **{f"state/{name}": shared[name] for name in version2.STREAM}}
     for index, head in enumerate(heads):
-        arrays |= {f"state/{index}/{name}": array for name, array in _carried(head, config).items()}
+        carried = _carried(head, config) | (_refit(head, shared, config) if config.refit else {})
+        arrays |= {f"state/{index}/{name}": array for name, array in carried.items()}
     with compiling.engine_settings():
         rows = learners.from_arrays(pending, config)
         blank = learners.to_arrays(rows._replace(stream=learners.blank_stream(arrays, config)))
-        restarted = {name: array for name, array in blank.items() if "/grid/" in name or "/boa/" in name}
-        state = learners.from_arrays(restarted | arrays, config).stream
+        state = learners.from_arrays(blank | arrays, config).stream
         assert state is not None
         resumed = (
             _resumed(new, head, stream.units(state, loss).on_host(), config)
@@ -60,7 +62,7 @@ def _learner(old: Arrays, pending: Arrays, config: Config) -> feeding.Learner:
         return rows._replace(stream=state._replace(heads=tuple(resumed)))
 
 
-def _sample_size(old: Arrays, config: Config) -> Arrays:
+def _sample_size(old: Arrays, config: Config) -> dict[str, Host]:
     """Each row was one observation. Where no plain sum of squared weights was kept, the rows count as even."""
     even = old["stream/rows"] * old["stream/row_weight"] ** 2
     kept = config.refit and config.half_life is None
@@ -68,7 +70,13 @@ def _sample_size(old: Arrays, config: Config) -> Arrays:
     return {"target/observations": old["stream/rows"].astype(float), "target/squared_weight": squared}
 
 
-def _within(folder: str, arrays: Arrays) -> Arrays:
+def _target_range(old: Arrays) -> dict[str, Host]:
+    mean, reach = old["stream/target/mean"], _EXTREME * np.sqrt(old["stream/target/variance"])
+    values = {"least": mean - reach, "most": mean + reach, "between": 0.0}
+    return {f"target/{name}": np.asarray(value) for name, value in values.items()}
+
+
+def _within(folder: str, arrays: Arrays) -> dict[str, Host]:
     return {name.removeprefix(folder): array for name, array in arrays.items() if name.startswith(folder)}
 
 
@@ -78,10 +86,29 @@ def _carried(head: Arrays, config: Config) -> dict[str, Host]:
     arrays = {f"history/{name}": history[:, place] for place, name in enumerate(_HISTORY)}
     arrays["history/shares"] = _by_expert(history[:, len(_HISTORY) :], config)
     arrays |= {f"totals/{name}": np.asarray(total) for name, total in zip(_HISTORY[1:], totals, strict=True)}
-    for name, array in head.items():
-        if start := next((start for start in _RENAMED if name.startswith(start)), None):
-            arrays[_RENAMED[start] + name.removeprefix(start)] = array
-    return arrays
+    return arrays | {name: array for name, array in head.items() if name.startswith("diagonal/")}
+
+
+def _refit(head: Arrays, shared: Arrays, config: Config) -> dict[str, Host]:
+    old, slopes = _within("refit/", head), np.zeros(config.dim)
+    columns, matrix = old["work/columns"], old["work/past/matrix"]
+    slopes[columns] = old["theta"][1:]
+    if len(columns) < config.dim:
+        # Those not in use were screened for their luck in these very rows, and would pass for real effects.
+        kept = np.concatenate([[True], slopes[columns] != 0, [True]])
+        columns, matrix = columns[kept[1:-1]], matrix[np.ix_(kept, kept)]
+    arrays = {
+        "level": old["theta"][0] + shared["y_origin"],
+        "slopes": slopes,
+        "solved": True,
+        "bandwidth": old["bandwidth"],
+        "max_step": old["reach"],
+        "dropped/columns": columns,
+        "dropped/matrix": matrix,
+        "dropped/unsampled_weight": old["work/past/weight"],
+        "dropped/unsampled_noise": old["dispersion"] * matrix[0, 0],
+    }
+    return {f"refit/{name}": np.asarray(value) for name, value in arrays.items()}
 
 
 def _by_expert(weights: Host, config: Config) -> Host:

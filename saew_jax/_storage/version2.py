@@ -22,9 +22,13 @@ HISTORY = {
     "history/shares": "shares",
 }
 
-PENDING = {"pending/y": "y", "pending/weights": "weights", "pending/counts": "counts"}
-PENDING_DENSE = {"pending/X": "X"}
-PENDING_SPARSE = {"pending/X/indptr": "X.indptr", "pending/X/indices": "X.indices", "pending/X/data": "X.data"}
+# Rows of data, under each of these folders.
+PENDING, SAMPLE = "pending/", "state/sample/"
+ROWS = {"y": "y", "weights": "weights", "counts": "counts"}
+DENSE = {"X": "X"}
+SPARSE = {"X/indptr": "X.indptr", "X/indices": "X.indices", "X/data": "X.data"}
+# For each row of the sample, in its folder.
+HELD = {"places": "places", "multiples": "multiples", "slopes": "slopes", "squared_slopes": "squared_slopes"}
 
 # Under "state/".
 STREAM = {
@@ -41,7 +45,12 @@ STREAM = {
     "target/squared_weight": "target.squared_weight",
     "target/mean": "target.mean",
     "target/variance": "target.variance",
+    "target/between": "target.between",
+    "target/least": "target.least",
+    "target/most": "target.most",
     "target/sketch": "target.sketch",
+    "sample/threshold": "sample.threshold",
+    "sample/typical": "sample.typical",
 }
 
 
@@ -109,19 +118,17 @@ _GRID = {
 }
 
 _REFIT = {
-    "columns": "work.columns",
-    "unseen": "work.unseen",
-    "past/matrix": "work.past.matrix",
-    "past/weight": "work.past.weight",
-    "past/squared_weight": "work.past.squared_weight",
-    "past/variance": "work.past.variance",
-    "past/curvature": "work.past.curvature",
-    "theta": "theta",
-    "dispersion": "dispersion",
+    "level": "model.level",
+    "slopes": "model.slopes",
+    "solved": "solved",
     "bandwidth": "smoothing.bandwidth",
     "max_step": "smoothing.max_step",
-    "scores/total": "scores.total",
-    "scores/variance": "scores.variance",
+    "sampling_cost": "sampling_cost",
+    "dropped/gradient": "dropped.gradient",
+    "dropped/columns": "dropped.columns",
+    "dropped/matrix": "dropped.matrix",
+    "dropped/unsampled_weight": "dropped.unsampled_weight",
+    "dropped/unsampled_noise": "dropped.unsampled_noise",
 }
 
 _DIAGONAL = {"theta": "theta", "evidence": "evidence", "precision": "precision", "non_zeros": "non_zeros"}

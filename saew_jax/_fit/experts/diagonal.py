@@ -1,4 +1,4 @@
-"""An expert for when more columns matter than a working set can hold.
+"""An expert for when more columns matter than the refit may use.
 
 It keeps the diagonal of the second-order statistics, for every column, and takes one thresholded Newton step
 a page. That suits columns that are nearly independent, as in most sparse data. Elsewhere BOA ignores it.
@@ -15,13 +15,15 @@ from .. import linear, online
 from ..arrays import Device, Host
 from ..config import Config
 from ..linear import Linear, Units
+from ..losses import Loss
+from ..losses.base import Smoothing
 from ..pages import Page
 from ..scaling import Columns
-from . import refit, surrogate
+from . import refit
 from .protocol import Context, States
 
 NAME = "diagonal"
-# Beside the refit's 0.9, once the working set overflows. Until then this expert is idle.
+# Beside the refit's 0.9, once that overflows. Until then this expert is idle.
 _PRIOR = 0.25
 # A column is kept if its z-score passes the lowest of these at which at most this share of those kept are expected
 # to be useless (Benjamini and Hochberg).
@@ -56,10 +58,10 @@ def learn(state: State, page: Page, context: Context) -> tuple[State, online.For
     if not leader.overflows(context.config):
         return state, np.zeros(len(page.y), np.float32)
     units = context.after
-    forecast = model(state, context.before.on_host())
+    forecast = online.forecast(model(state, context.before.on_host()), context.raw, context.units)
     if context.stretch.ends_page:
-        view, start = leader.view(units, context.loss), units.offset - units.y_origin
-        state = _step(state, page, view, units.columns, start, context.decay)
+        page, start = page._replace(y=page.y - units.y_origin), units.offset - units.y_origin
+        state = _step(state, page, context.loss, leader.smoothing, units.columns, start, context.decay)
     return state, forecast
 
 
@@ -74,7 +76,13 @@ def members(state: State) -> dict[str, float]:
 
 @jax.jit
 def _step(
-    state: State, page: Page, view: surrogate.View, columns: Columns[Device], baseline: Device, decay: Device
+    state: State,
+    page: Page,
+    loss: Loss,
+    smoothing: Smoothing,
+    columns: Columns[Device],
+    baseline: Device,
+    decay: Device,
 ) -> State:
     sd, weights = jnp.sqrt(columns.variance), jnp.asarray(page.weights)
 
@@ -85,7 +93,7 @@ def _step(
         return theta[0] + unit * scaled.astype(float)
 
     theta = state.theta.at[0].set(jnp.where(state.precision[0] > 0, state.theta[0], baseline))
-    slopes, _, _, safe = view.loss.derivatives(predict(theta), surrogate.targets(page, view), view.smoothing)
+    slopes, _, _, safe = loss.derivatives(predict(theta), jnp.asarray(page.y), smoothing)
     dispersion = jnp.maximum(slopes**2 @ page.squared_weights / (weights @ safe), _TINY_DISPERSION)
     gradient = jnp.append(weights @ slopes, page.X.moments(weights * slopes, columns.mean)[0]) / dispersion
     curvature = jnp.append(weights @ safe, page.X.moments(weights * safe, columns.mean)[1]) / dispersion

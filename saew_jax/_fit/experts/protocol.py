@@ -11,6 +11,7 @@ from ..linear import Linear, Units
 from ..losses import Loss
 from ..online import Batch, Forecast
 from ..pages import Page
+from ..rows import Rows
 from ..schedule import Stretch
 
 State = TypeVar("State")
@@ -27,9 +28,11 @@ class Context(NamedTuple):
     after: Units[Device]  # with it
     units: Units[Device]  # of the batch and of forecasts
     batch: Batch
+    raw: Rows  # the page, on the host
+    seen: tuple[Host, Host]  # the least and the largest target before each row of the page
     new_weights: Host  # of the stretch's rows, and zero for the rest of the page
     decay: Host  # the factor on all earlier weights
-    states: States  # of the head's experts; those that come earlier have learned the stretch
+    states: States  # of the head's experts, before the stretch
     mesh: Mesh | None
 
 

@@ -10,12 +10,9 @@ from ..arrays import Host, Side
 from ..target import Target
 
 # Keeps a row that is fitted beyond doubt from having no curvature at all.
-LEAST_CURVATURE = 1e-12
-# A lasso solution must beat the subset by this much deviance, which is two parameters' worth under Akaike's criterion,
-LASSO_HANDICAP = 4.0
-# and by this many standard errors of its estimated risk. Against the empty model it takes twice as many, so that
-# pure noise gives the intercept alone.
-_STANDARD_ERRORS = 2.5
+LEAST_CURVATURE = 1e-40
+# Online predictions may pass the targets seen so far by this share of their range, as they must to follow a trend.
+_BEYOND = 0.1
 
 
 class Smoothing(NamedTuple):
@@ -39,8 +36,6 @@ class Loss(ABC):
     """The loss of one linear prediction. Its fields are numbers, which are traced, so they compile nothing anew."""
 
     name: ClassVar[str]
-    # How many times each degree of freedom counts. Plain cross-validation undershrinks when noise is uneven.
-    caution: ClassVar[float]
     # Whether predictions are in the target's units, so that shifting or scaling the target does the same to them.
     in_target_units: ClassVar[bool] = True
     # Whether second-order statistics hold the loss exactly, wherever they were expanded.
@@ -49,10 +44,8 @@ class Loss(ABC):
     has_kink: ClassVar[bool] = False
     # Whether the target is one of two classes, which the command reads from labels.
     is_binary: ClassVar[bool] = False
-    # Whether it is too flat around an overconfident subset to show a better model. The lasso then settles first.
-    settles_lasso_first: ClassVar[bool] = False
     needs_target_quantiles: ClassVar[bool] = False
-    # Online predictions are clipped at this many units from the baseline.
+    # The grid clips its predictions at this many units from the baseline.
     online_limit: ClassVar[float] = np.inf
     # What `accepts` asks of a target, for the error message.
     target_rule: ClassVar[str] = "finite"
@@ -99,16 +92,21 @@ class Loss(ABC):
         """The constant that fits these residuals best. Only a loss with a kink is asked."""
         raise NotImplementedError
 
+    def tamed(self, y: Host, baseline: float, spread: float) -> Host:
+        """Targets with the same best fit, and none so large that the others' losses drown in rounding."""
+        return y
+
+    def softened(self, y: Host, weights: Host, share: float) -> Host:
+        """Targets for a fit without penalty, which must have a minimum. `share` is the weight of the made-up ones."""
+        return y
+
     def spread(self, target: Target) -> float:
         """The unit of the predictions, which is zero for a constant target."""
         return float(np.sqrt(target.variance)) if self.in_target_units else 1.0
 
-    def lasso_handicap(self, information: float, subset: int, noise: float) -> float:
-        """The deviance by which the lasso must beat a subset of that many columns, to get a share of the model.
-
-        `information` is the sum of the slopes' variances, and `noise` the standard error of the lasso's risk.
-        """
-        return LASSO_HANDICAP + _STANDARD_ERRORS * noise * (1 if subset else 2)
+    def plausible(self, least: Host, most: Host) -> tuple[Host, Host]:
+        """The bounds of a sensible online prediction, after targets in this range."""
+        return least - _BEYOND * (most - least), most + _BEYOND * (most - least)
 
 
 def softplus(x: Side) -> Side:

@@ -6,21 +6,17 @@ import numpy as np
 
 from ..arrays import Host, Side
 from ..target import Target
-from .base import LASSO_HANDICAP, LEAST_CURVATURE, Derivatives, Loss, Smoothing, sigmoid, softplus, step_limited
+from .base import LEAST_CURVATURE, Derivatives, Loss, Smoothing, sigmoid, softplus, step_limited
 
-# With few rows in doubt, a subset is overconfident in a way that its deviance does not show. Up to the first of
-# these sums of p (1 - p) the lasso has a head start, and from the second on it has its usual handicap.
-_FEW_IN_DOUBT, _ENOUGH_IN_DOUBT = 60, 250
-_HEAD_START = 10.0
+# Log-odds of one in nine million. No stream vouches for more.
+_SUREST = 16.0
 
 
 @dataclass(frozen=True)
 class Logistic(Loss):
     name = "logistic"
-    caution = 1.1
     in_target_units = False
     is_binary = True
-    settles_lasso_first = True
     target_rule = "0 or 1"
 
     def accepts(self, y: Host) -> Host:
@@ -45,7 +41,9 @@ class Logistic(Loss):
         share = (target.mean * target.observations + 0.5) / (target.observations + 1)
         return float(np.log(share / (1 - share)))
 
-    def lasso_handicap(self, information: float, subset: int, noise: float) -> float:
-        if not subset:
-            return super().lasso_handicap(information, subset, noise)
-        return float(np.interp(information, [_FEW_IN_DOUBT, _ENOUGH_IN_DOUBT], [-_HEAD_START, LASSO_HANDICAP + noise]))
+    def softened(self, y: Host, weights: Host, share: float) -> Host:
+        """Made-up observations at the overall rate (Clogg and others, 1991)."""
+        return (y + share * (weights @ y) / weights.sum()) / (1 + share)
+
+    def plausible(self, least: Host, most: Host) -> tuple[Host, Host]:
+        return np.full_like(least, -_SUREST), np.full_like(most, _SUREST)

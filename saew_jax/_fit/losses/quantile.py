@@ -11,8 +11,8 @@ from .base import LEAST_CURVATURE, Derivatives, Loss, Smoothing, sigmoid, softpl
 
 # Half the range between the first pair is the standard deviation of a Gaussian. The others serve if most values tie.
 _TAILS = 0.16, 0.04, 0.01
-# This many steps beyond any prediction, an outlier's loss is linear: moving it there only drops a constant.
-_FAR = 1e7
+# This many spreads from the baseline, a target is beyond any prediction: moving an outlier there only drops a constant.
+_FAR = 1e9
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,6 @@ class Quantile(Loss):
     level: float = 0.5
 
     name = "quantile"
-    caution = 1.25
     has_kink = True
     needs_target_quantiles = True
 
@@ -46,7 +45,7 @@ class Quantile(Loss):
         return (y < predictions).astype(predictions.dtype) - self.level
 
     def smooth_value(self, predictions: Side, y: Side, smoothing: Smoothing) -> Side:
-        residuals = y.clip(-_FAR * smoothing.max_step, _FAR * smoothing.max_step) - predictions
+        residuals = y - predictions
         return self.level * residuals + smoothing.bandwidth * softplus(-residuals / smoothing.bandwidth)
 
     def derivatives(self, predictions: Side, y: Side, smoothing: Smoothing) -> Derivatives[Side]:
@@ -63,6 +62,9 @@ class Quantile(Loss):
 
     def best_shift(self, residuals: Host, weights: Host) -> float:
         return float(weighted_quantile(residuals, weights, self.level))
+
+    def tamed(self, y: Host, baseline: float, spread: float) -> Host:
+        return y.clip(baseline - _FAR * spread, baseline + _FAR * spread) if spread else y
 
     def spread(self, target: Target) -> float:
         """Deaf to outliers, as the loss is."""

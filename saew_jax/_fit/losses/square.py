@@ -10,7 +10,6 @@ from .base import Derivatives, Loss, Smoothing
 @dataclass(frozen=True)
 class Square(Loss):
     name = "square"
-    caution = 1.5
     is_quadratic = True
     online_limit = 10.0  # one wild row in X would otherwise outweigh all the others
 

@@ -1,67 +1,95 @@
-"""The steps of a renewal that only a loss with a kink needs, since its curvature depends on a bandwidth."""
+"""The steps that only a loss with a kink needs, since it is solved with the kink rounded off."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ... import target
 from ...arrays import Host
 from ...losses.base import Smoothing
-from ...losses.square import Square
-from ...pages import Page
-from ..protocol import Context
-from . import working_set
-from .state import State, expanded, residuals, solve
+from ...target import weighted_quantile
+from . import design, newton, tableau
+from .design import Columns
+from .objective import Objective, support
 
-# For a page to speak for the spread of the residuals.
-_LEAST_ROWS = 200
-# Half the range between these is a Gaussian's standard deviation.
-_CENTRAL = 0.16, 0.84
-# Where most residuals are tied, this share of a wider range serves instead.
-_WIDE, _WIDE_SHARE = (0.04, 0.96), 1 / 20
+# This quantile of the residuals' sizes is a Gaussian's standard deviation.
+_SCALE_LEVEL = 0.68
 # The least scale of an exact fit: a share of the target's spread; if that is zero, of its size; or else a constant.
 _LEAST_OF_SPREAD, _LEAST_OF_SIZE, _LEAST_SCALE = 1e-7, 1e-9, 1e-30
-# The bandwidth is this share of the scale, times (parameters / rows) to this power. Smoothing pushes a quantile
-# outward, and overfitting pulls it inward. At this width they nearly cancel.
-_BANDWIDTH, _NARROWING = 0.5, 0.3
+# The bandwidth is half the distance within which a share of the rows lie. That share is this many times the thinner
+# tail's, times (parameters / rows in that tail) to this power. Smoothing pushes a quantile outward, and overfitting
+# pulls it inward. At this width they nearly cancel.
+_WINDOW, _NARROWING = 0.8, 0.3
+# The window holds at least this many rows for each parameter, which can fit one exactly, and this many more.
+_ROWS_PER_PARAMETER, _SPARE_ROWS = 2, 8
+# Where all targets are tied at the constant, the bandwidth is this share of that for a Gaussian.
+_TIED_WIDTH = 0.1
 # In scales of the residuals, which few rows are beyond.
 _MAX_STEP = 4
-# Past rows are discounted once today's have less than this share of their curvature.
-_STALE = 0.25
+# The dispersion is at least this share of the loss's scale, or the share of the targets that are tied if that is more.
+_LEAST_DISPERSION = 0.25
+# The bandwidth is narrowed by this factor, at most this many times,
+_NARROWER, _MOST_NARROWINGS = 0.25, 8
+# while that would move the number of some group's rows below the fit by a standard error, and this many rows more.
+_BIAS_ROWS = 2
+# The noise of the draws must not pass for such a move, so it counts this many times.
+_DRAW_ERRORS = 3
 
 
-def smoothed(state: State, page: Page, left: Host, context: Context) -> State:
-    """Fit the smoothing to the residuals `left`, and narrow it as rows come."""
-    past, weights, units = state.work.past, page.weights, context.after
-    if state.has_past and page.observations.sum() < _LEAST_ROWS:
-        return state
-    low, high, lowest, highest = target.weighted_quantile(left, weights, [*_CENTRAL, *_WIDE])
-    scale = max((high - low) / 2, (highest - lowest) * _WIDE_SHARE, _LEAST_OF_SPREAD * units.unit)
-    scale = scale or _LEAST_OF_SIZE * abs(units.y_origin) or _LEAST_SCALE
-    rows = (float(past.weight) + weights.sum()) ** 2 / (float(past.squared_weight) + page.squared_weights.sum())
-    narrowing = min((len(state.in_use) + np.log(rows + 1)) / rows, 1) ** _NARROWING
-    return state._replace(smoothing=Smoothing(*np.array([scale * narrowing * _BANDWIDTH, scale * _MAX_STEP])))
+def smoothed(objective: Objective, predictions: Host, size: int) -> Objective:
+    """Fit the smoothing to the residuals of a model with `size` slopes."""
+    if not objective.loss.has_kink:
+        return objective
+    weights, units, tied = objective.weights.standing * objective.weights.heeded, objective.units, objective.tied
+    rows, tail, residuals = objective.observations, _tail(objective), objective.y - predictions
+    gaps = abs(residuals - objective.loss.best_shift(residuals, weights))
+    scale = float(weighted_quantile(gaps[~tied], weights[~tied], _SCALE_LEVEL)) if not tied.all() else 0.0
+    scale = max(scale, _LEAST_OF_SPREAD * units.unit) or _LEAST_OF_SIZE * abs(units.y_origin) or _LEAST_SCALE
+    narrowing = min((size + np.log(rows + 1)) / (rows * tail), 1) ** _NARROWING
+    counts = objective.weights.own / objective.weights.single
+    enough = min((_ROWS_PER_PARAMETER * size + _SPARE_ROWS) / counts.sum(), 1)
+    window = max(weighted_quantile(gaps, weights, _WINDOW * tail * narrowing), weighted_quantile(gaps, counts, enough))
+    least = scale * narrowing * max(_TIED_WIDTH * _tied_share(objective), _LEAST_OF_SPREAD)
+    bandwidth = max(float(window) / 2, least)
+    return replace(objective, smoothing=Smoothing(np.float64(bandwidth), np.float64(scale * _MAX_STEP)))
 
 
-def loosened(state: State, page: Page, context: Context) -> State:
-    """Rows that were fitted far more closely than today's, as under a target constant at first, would pin the model."""
-    if page.observations.sum() < _LEAST_ROWS:
-        return state
-    alone = smoothed(state, page, residuals(state, page, context), context)
-    recent = expanded(alone._replace(work=working_set.empty(state.work.columns)), page, context).on_host()
-    past = state.work.past.on_host()
-    factor = (recent.curvature / recent.weight) / (past.curvature / past.weight)
-    if factor > _STALE:
-        return state
-    past = past._replace(matrix=past.matrix * factor, curvature=past.curvature * factor)
-    return state._replace(work=state.work._replace(past=past.on_device()))
+def least_dispersion(objective: Objective) -> float:
+    """Residuals that pile up at the kink would make its curvature infinite, and any gain significant."""
+    tail, scale = _tail(objective), objective.smoothing.max_step / _MAX_STEP
+    return tail * (1 - tail) * scale * max(_tied_share(objective), _LEAST_DISPERSION)
 
 
-def warm_started(state: State, page: Page, context: Context) -> State:
-    """Least squares, if its loss is lower. Steps on a loss with a kink are short, and this one is not."""
-    found, rivals = solve(state, page, context._replace(loss=Square()))[0], []
-    for theta in (state.theta, found.blend(found.share, context.config.cap)):
-        left = residuals(state._replace(theta=theta), page, context)
-        shift = context.loss.best_shift(left, page.weights)
-        suffered = np.sum(page.weights * context.loss.value(np.full_like(left, shift), left))
-        rivals.append((suffered, np.append(theta[0] + shift, theta[1:]), left - shift))
-    _, theta, left = min(rivals, key=lambda rival: rival[0])
-    return smoothed(state._replace(theta=theta), page, left, context)
+def _tied_share(objective: Objective) -> float:
+    return float(np.average(objective.tied, weights=objective.weights.standing))
+
+
+def _tail(objective: Objective) -> float:
+    below = float(objective.loss.slope(np.ones(1), np.zeros(1))[0])
+    return min(below, 1 - below)
+
+
+def sharpened(objective: Objective, theta: Host, tolerance: float) -> tuple[Objective, Host]:
+    """Narrow the bandwidth until it biases no group of rows. A linear term keeps the shrinkage of `theta`."""
+    places, tilt = support(theta), np.zeros(len(theta))
+    Z = objective.design.columns(places)
+    tilt[places[1:]] = -objective.gradient(theta, objective.derivatives(theta[places] @ Z).slope, places, Z)[1:]
+    objective = replace(objective, tilt=tilt)
+    for _ in range(_MOST_NARROWINGS):
+        bandwidth, max_step = objective.smoothing
+        narrower = replace(objective, smoothing=Smoothing(bandwidth * _NARROWER, max_step))
+        if not _is_biased(objective, narrower, theta[places] @ Z, Z):
+            break
+        objective, tolerance = narrower, tolerance * _NARROWER
+        theta = newton.minimise(objective, theta, places, tolerance)
+    return objective, theta
+
+
+def _is_biased(objective: Objective, narrower: Objective, predictions: Host, Z: Columns) -> bool:
+    """A row's group is the rows like it: with indicators for columns, those of its level."""
+    weights, found = objective.weights, objective.derivatives(predictions)
+    change = narrower.derivatives(predictions).slope - found.slope
+    drawn = (weights.standing - weights.own) * (_DRAW_ERRORS * change) ** 2
+    root = tableau.inverse_root(design.gram(Z, weights.standing * (weights.single * found.variance + drawn)))
+    variances = 1 / design.squared_lengths(root, Z)
+    biases = (root @ (Z @ (weights.standing * change))) @ root @ Z * variances
+    return bool((abs(biases) > np.sqrt(variances) + _BIAS_ROWS * weights.single).any())

@@ -1,73 +1,56 @@
-"""The refit's state, and its statistics with the page in hand."""
+"""The refit's state: its last solution, and a summary of the rows that the sample no longer holds."""
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from ...arrays import Device, Host, Side
+from ...arrays import Host
 from ...config import Config
-from ...linear import Units
-from ...losses import Loss
+from ...linear import Linear
 from ...losses.base import Smoothing
-from ...pages import Page
-from .. import surrogate
-from ..protocol import Context
-from ..surrogate import Quadratic, Scores, View
-from . import selection, working_set
 
 # Four units of log-odds take a probability from 0.5 to 0.98. A loss with a kink fits both numbers to its residuals.
-_FIRST_SMOOTHING = Smoothing(bandwidth=np.float64(1), max_step=np.float64(4))
-# This share of a screened working set stays free for newcomers.
-_FREE_SHARE = 0.5
+FIRST_SMOOTHING = Smoothing(bandwidth=np.float64(1), max_step=np.float64(4))
+# A table may have more useful columns than the refit can take once it uses this share of them.
+_CROWDED = 0.25
+
+
+class Dropped(NamedTuple):
+    """Coefficients start with the intercept. Columns and target are measured from their origins."""
+
+    # (1 + dim,): what the draws took from the loss's gradient, each at the solution of its day. Its mean is zero, and
+    # adding it back cancels most of their noise.
+    gradient: Host
+    # Rows that were summarised whole: twice their loss is [x, -1]' matrix [x, -1], for the coefficients x of `columns`.
+    columns: Host
+    matrix: Host
+    # Of those, the ones that no row of the sample stands for: their weight, and the variance of their summed slopes.
+    unsampled_weight: float
+    unsampled_noise: float
+
+    def aged(self, decay: float) -> "Dropped":
+        weight, noise = self.unsampled_weight * decay, self.unsampled_noise * decay**2
+        return Dropped(self.gradient * decay, self.columns, self.matrix * decay, weight, noise)
 
 
 class State(NamedTuple):
-    work: working_set.WorkingSet
-    theta: Host  # the intercept at the origin, then one slope for each column of the working set
-    dispersion: float
+    model: Linear
+    solved: bool
     smoothing: Smoothing
-    scores: Scores
+    sampling_cost: float  # the share by which the draws are estimated to have raised the loss
+    dropped: Dropped
 
     @staticmethod
-    def blank(dim: int, size: int) -> "State":
-        scores = jax.device_put(Scores(np.zeros(dim), np.zeros(())))  # type: ignore[arg-type]
-        return State(working_set.empty(np.arange(size)), np.zeros(size + 1), np.float64(0), _FIRST_SMOOTHING, scores)
+    def blank(dim: int, columns: Host) -> "State":
+        zero = np.float64(0)
+        dropped = Dropped(np.zeros(1 + dim), columns, np.zeros((len(columns) + 2,) * 2), zero, zero)
+        return State(Linear(zero, np.zeros(dim)), False, FIRST_SMOOTHING, zero, dropped)
 
-    @property
-    def in_use(self) -> Host:
-        return self.work.columns[self.theta[1:] != 0]
-
-    @property
-    def has_past(self) -> bool:
-        return float(self.work.past.weight) > 0
+    def is_crowded(self, config: Config) -> bool:
+        """Whether more columns seem to matter than it can use."""
+        in_use = np.count_nonzero(self.model.slopes)
+        return bool(config.most_columns < config.dim and in_use >= _CROWDED * config.most_columns)
 
     def overflows(self, config: Config) -> bool:
-        """Whether the working set is as large as it gets, and still leaves columns out."""
-        return config.largest_working_set == len(self.work.columns) < config.dim
-
-    def view(self, units: Units[Side], loss: Loss) -> View:
-        return View(self.work.columns, units.origin, units.y_origin, loss, self.smoothing)
-
-
-def expanded(state: State, page: Page, context: Context, lasting: bool = False) -> Quadratic[Device]:
-    view = state.view(context.after, context.loss)
-    return surrogate.expand(state.work.past, page, view, state.theta, np.bool_(lasting))
-
-
-def residuals(state: State, page: Page, context: Context) -> Host:
-    return np.asarray(surrogate.residuals(page, state.view(context.after, context.loss), state.theta))
-
-
-def solve(state: State, page: Page, context: Context) -> tuple[selection.Candidates, Quadratic[Host]]:
-    """The candidate models on the past and the page, and those statistics."""
-    config, work, columns = context.config, state.work, context.after.columns.on_host()
-    total = expanded(state, page, context).on_host()
-
-    def deviances(thetas: Host) -> Host:
-        return np.asarray(surrogate.deviances(work.past, page, state.view(context.after, context.loss), thetas))
-
-    variance = (columns.variance * columns.varies)[work.columns]
-    sd = np.sqrt(variance * np.maximum(1 - work.unseen / total.weight, 0))
-    largest = min(config.dim if len(sd) == config.dim else int(len(sd) * (1 - _FREE_SHARE)), config.cap)
-    return selection.solve(total, sd, max(int(columns.varies.sum()), 1), largest, context.loss, deviances), total
+        """Whether another expert should learn all the columns. Sparse ones show their worth too slowly to wait."""
+        return config.sparse or self.is_crowded(config)

@@ -1,0 +1,191 @@
+"""How a solution would do on new rows, from its predictions for rows left out one at a time.
+
+One Newton step stands in for each refit (Rahnama Rad and Maleki, 2020). That allows for leverage and uneven noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Host
+from ...losses.base import Derivatives, Smoothing
+from . import design, kinks, tableau
+from .design import Columns
+from .objective import Objective, past_a_handful, support
+
+# A row with this much leverage may be all that holds a coefficient up, and with this much it surely is.
+_HIGH_LEVERAGE, _FULL_LEVERAGE = 0.9, 1 - 1e-6
+# A wild prediction for one row left out says nothing of the noise: its slope counts as at most this many times its own.
+_MOST_INFLATION = 2
+# One step misses the columns that would come and go without a row. That flatters a model by about this much deviance
+# times its columns squared over the rows.
+_CROWDING = 0.5
+# Noise below this share of the target's variance is rounding.
+_EXACT = 1e-12
+# Risks allow for this many observations that contradict the rest, so that ever surer predictions stop gaining.
+_DOUBT = 0.5
+# The deviance of a residual of two standard deviations. No smaller gain is a windfall.
+_ORDINARY_GAIN = 4
+# Of a slope that one row decides.
+_LEAST_FREEDOM = 0.5
+_TINY = 1e-300  # for a target that is constant
+
+
+class Rated(NamedTuple):
+    theta: Host
+    smoothing: Smoothing
+    predictions: Host
+    slopes: Host
+    left_out: Host  # each row's prediction, had one of its observations been left out
+    beyond: float  # the part of the risk that the sample's rows do not show
+    sampling: float  # the part of that which the draws cost
+    noises: Host  # the variance that each row adds to the summed slopes
+    noise: float  # of the summed slopes, and so of a useless column's gradient
+    dispersion: float  # a useless column lowers the objective by half of this, and raises the risk as much
+    root: Host  # of the inverse Hessian on the support
+
+    @property
+    def size(self) -> int:
+        return len(self.root) - 1
+
+
+def rate(objective: Objective, theta: Host) -> Rated:
+    places = support(theta)
+    Z = objective.design.columns(places)
+    predictions = theta[places] @ Z
+    found = objective.expansion(predictions)
+    root = tableau.inverse_root(objective.hessian(found.curvature, places, Z))
+    reach = design.squared_lengths(root, Z)  # x' inverse(H) x
+    left_out = predictions + _shifts(objective.weights.single, found, reach, theta[places], root, Z)
+    drawn, sampling = _sampling(objective, predictions, found, reach)
+    noises, noise, curvature = _noises(objective, found, left_out, drawn)
+    dispersion = max((noise + objective.summary.unsampled_noise) / curvature, _least_dispersion(objective))
+    # Each coefficient also costs the part of the dispersion that no row of the sample shows.
+    beyond = objective.beyond_sample(theta) + sampling + (dispersion - noise / curvature) * len(places)
+    beyond += _CROWDING * dispersion / 2 * (len(places) - 1) ** 2 / _rows_that_bear(objective, found.curvature)
+    return Rated(
+        theta=theta,
+        smoothing=objective.smoothing,
+        predictions=predictions,
+        slopes=found.slope,
+        left_out=left_out,
+        beyond=beyond,
+        sampling=sampling,
+        noises=noises,
+        noise=dispersion * curvature,
+        dispersion=dispersion,
+        root=root,
+    )
+
+
+def _shifts(single: Host, found: Derivatives[Host], reach: Host, coefficients: Host, root: Host, Z: Columns) -> Host:
+    """How each row's prediction would move without it. A coefficient that it alone holds up goes to zero."""
+    leverage = single * found.curvature * reach
+    shifts = single * found.slope * reach / np.maximum(1 - leverage, 1 - _FULL_LEVERAGE)
+    if len(coefficients) > 1 and len(high := np.flatnonzero(leverage > _HIGH_LEVERAGE)):
+        values = design.dense(Z[:, high])
+        to_zero = reach[high] * _lengths_to_zero(coefficients, root.T @ root @ values, values)
+        passes = (shifts[high] * to_zero > to_zero**2) | (leverage[high] > _FULL_LEVERAGE)
+        shifts[high] = np.where(passes, to_zero, shifts[high])
+    return shifts
+
+
+def _noises(objective: Objective, found: Derivatives[Host], left_out: Host, drawn: Host) -> tuple[Host, float, float]:
+    """The variance that each row adds to the summed slopes, a steadier estimate of their total, and the curvature."""
+    weights, summary = objective.weights, objective.summary
+    heeded = weights.standing * weights.heeded
+    squared = heeded * weights.single * weights.heeded
+    slopes = abs(objective.derivatives(left_out).slope)
+    steady = np.minimum(slopes, _MOST_INFLATION * abs(found.slope))
+    noise = max(squared @ steady**2, squared @ found.variance) + drawn.sum()
+    # Rows that were summarised whole and that the sample stands for are already counted.
+    unsampled = summary.unsampled_weight if objective.loss.is_quadratic else summary.matrix[0, 0]
+    return squared * slopes**2 + drawn, float(noise), float(heeded @ found.curvature + unsampled)
+
+
+def _rows_that_bear(objective: Objective, curvatures: Host) -> float:
+    """The effective number of observations in the Hessian."""
+    weights, relative = objective.weights, curvatures / curvatures.max()
+    total = (weights.standing * weights.heeded) @ relative
+    squared = (weights.standing * weights.single * weights.heeded**2) @ relative**2
+    return float(total**2 / squared + objective.summary.unsampled_weight)
+
+
+def _sampling(objective: Objective, predictions: Host, found: Derivatives[Host], reach: Host) -> tuple[Host, float]:
+    """The variance that the draws add to each row's slope, and by how much they flatter the objective.
+
+    The fit has bent towards the rows that survived, so each is judged as if it stood for no others.
+    """
+    draws, extra = objective.draws, objective.weights.own * (objective.draws.multiples - 1)
+    if not extra.any():
+        return extra, 0.0
+    freed = reach / np.maximum(1 - extra * found.curvature * reach, 1 - _HIGH_LEVERAGE)
+    shift = (extra * found.slope - objective.trust * objective.weights.own * draws.slopes) * freed
+    inside, outside = map(objective.sampling_noise, (found.slope, objective.derivatives(predictions + shift).slope))
+    return outside, float((inside + outside) @ freed / 2)
+
+
+def _lengths_to_zero(coefficients: Host, directions: Host, values: Host) -> Host:
+    """How far along each row's direction the coefficient that it bears on most would be zero."""
+    most, rows = 1 + abs(directions * values)[1:].argmax(0), np.arange(values.shape[1])
+    along = directions[most, rows]
+    return -coefficients[most] / np.where(along != 0, along, np.inf)
+
+
+def _least_dispersion(objective: Objective) -> float:
+    if objective.loss.has_kink:
+        return kinks.least_dispersion(objective)
+    return _EXACT * objective.units.unit**2 + _TINY
+
+
+def strengths(objective: Objective, rated: Rated) -> Host:
+    """The squared z-score of each slope in use, under the sandwich estimate of its variance.
+
+    A slope that few rows bear on has a variance that is itself uncertain. So the score is read as Student's t, with
+    their effective number for its degrees of freedom (Bell and McCaffrey, 2002). If the rows beyond a handful would
+    give a higher score alone, that one counts.
+    """
+    places, weights, summary = support(rated.theta), objective.weights, objective.summary
+    inverse = rated.root.T @ rated.root
+    influence = (inverse @ objective.design.columns(places))[1:] ** 2
+    unsampled = rated.dispersion * summary.unsampled_noise / rated.noise * np.diagonal(inverse)[1:]
+    squared = rated.theta[places[1:]] ** 2 / (influence @ rated.noises + unsampled + _TINY)
+    variance = objective.derivatives(rated.predictions).variance
+    influence *= (weights.single * weights.heeded) ** 2 * (variance if variance.any() else 1)
+    influence /= influence.max(1, keepdims=True) + _TINY
+    observations = weights.standing / weights.single
+    rows = (influence @ observations) ** 2 / (influence**2 @ observations + _TINY) + summary.unsampled_weight
+    freedom = np.maximum(rows - 1, _LEAST_FREEDOM)
+    others = np.array([np.minimum(each, past_a_handful(each, observations)) @ observations for each in influence])
+    return np.maximum(freedom * np.log1p(squared / freedom), squared * others / (influence @ observations + _TINY))
+
+
+def _row_risks(objective: Objective, rated: Rated) -> Host:
+    """A row counts for itself under the true loss, and for the others under the smooth one, as their summary does."""
+    weights = objective.weights
+    y = objective.softened(_DOUBT)
+    smooth = objective.loss.smooth_value(rated.left_out, y, objective.smoothing)
+    if not objective.loss.has_kink:
+        return weights.heeded * weights.standing * smooth
+    true = objective.loss.value(rated.left_out, objective.y)
+    return weights.heeded * (weights.own * true + (weights.standing - weights.own) * smooth)
+
+
+def risk(objective: Objective, rated: Rated) -> float:
+    """The estimated loss of as many new rows, up to a constant."""
+    counted_twice = (objective.weights.standing - objective.weights.fitting) @ objective.losses(rated.predictions)
+    return float(_row_risks(objective, rated).sum() - counted_twice) + rated.beyond
+
+
+def excess(objective: Objective, rated: Rated, rival: Rated) -> float:
+    """Its risk over the rival's in *deviance*: units in which a useless column gains one, and then costs two."""
+    return 2 * (risk(objective, rated) - risk(objective, rival)) / min(rated.dispersion, rival.dispersion)
+
+
+def windfall(objective: Objective, rated: Rated, rival: Rated) -> float:
+    """The part of its lead over `rival`, in deviance, that it owes to a handful of observations."""
+    weights = objective.weights
+    observations = weights.standing / weights.single
+    unit = min(rated.dispersion, rival.dispersion) / 2
+    gains = (_row_risks(objective, rival) - _row_risks(objective, rated)) / observations / unit
+    return float(observations @ np.maximum(gains - max(past_a_handful(gains, observations), _ORDINARY_GAIN), 0))

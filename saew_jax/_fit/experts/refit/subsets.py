@@ -1,0 +1,93 @@
+"""The best subset of columns under an extended BIC (Chen and Chen, 2008), fitted without shrinkage."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Host
+from ...config import NARROW
+from . import kinks, lasso, newton, risk, tableau
+from .objective import Objective, support
+from .risk import Rated
+
+# The k-th column must lower the deviance by 2 ln(candidates / k) and this much more, which pure noise does in a few
+# draws out of a hundred.
+_ENTRY = 6
+# A column leaves again if its robust squared z-score is below this share of that: few rows, or noisy ones, chose it.
+_ROBUST_SHARE = 0.6
+# The search is repeated around its own result, with the noise that this leaves, at most this often.
+_ROUNDS = 4
+# The search from all columns needs this many rows for each.
+_ROWS_PER_COLUMN = 3
+# A column that only just got in costs this many degrees of freedom. The cost fades like a Gaussian of this width in the
+# column's z-score.
+_SEARCH_COST, _SEARCH_WIDTH = 5, 2
+
+
+def best(objective: Objective, start: Rated, largest: int, thorough: bool) -> Rated:
+    usable = objective.design.usable
+    always = np.zeros(0, int)
+    if thorough:
+        always = np.flatnonzero(usable) if len(usable) <= NARROW + 1 else objective.design.twins()
+    always = np.union1d(always, support(start.theta))
+    largest, rated = min(largest, int(objective.observations - 2)), start
+    tried: list[Rated] = []
+    for _ in range(_ROUNDS):
+        objective = kinks.smoothed(objective, rated.predictions, rated.size)
+        gradient = objective.whole_gradient(rated.theta, rated.slopes)
+        places = np.union1d(always, lasso.with_newcomers(rated.theta, gradient, 0))
+        theta = _searched(objective, rated, places, largest, thorough)
+        if any(np.array_equal(support(theta), support(other.theta)) for other in tried):
+            break
+        tried.append(rated := _fitted(objective, theta, rated))
+    dispersion = min(each.dispersion for each in tried)
+    rated = min(
+        tried,
+        key=lambda each: 2 * objective.value(each.theta, each.predictions) / dispersion + _price(objective, each.size),
+    )
+    return _pruned(objective, rated)
+
+
+def _price(objective: Objective, size: int) -> float:
+    """In deviance. The last factor allows for the noise being estimated from the same rows."""
+    rows, candidates = objective.observations, max(int(objective.design.usable.sum()), 1)
+    return (2 * (size * math.log(candidates) - math.lgamma(size + 1)) + _ENTRY * size) * rows / max(rows - size, 1)
+
+
+def _entry(objective: Objective, size: int) -> float:
+    return 2 * math.log(max(objective.design.usable.sum(), 1) / max(size, 1)) + _ENTRY
+
+
+def _searched(objective: Objective, around: Rated, places: Host, largest: int, thorough: bool) -> Host:
+    """The best subset of the `places`, and its coefficients, on the objective's quadratic expansion."""
+    Z, found = objective.design.columns(places), objective.expansion(around.predictions)
+    hessian = objective.hessian(found.curvature, places, Z)
+    right = hessian @ around.theta[places] - objective.gradient(around.theta, found.slope, places, Z)
+    backward = thorough and objective.observations > _ROWS_PER_COLUMN * len(places)
+    chosen = tableau.subset(hessian, right, lambda size: around.dispersion * _price(objective, size), largest, backward)
+    root, theta = tableau.inverse_root(hessian[np.ix_(chosen, chosen)]), np.zeros(len(around.theta))
+    theta[places[chosen]] = root @ right[chosen] @ root
+    return theta
+
+
+def _fitted(objective: Objective, theta: Host, near: Rated) -> Rated:
+    """Without penalty on the support of `theta`."""
+    places = support(theta)
+    soft = replace(objective, y=objective.softened(len(places)))
+    start = min((theta, objective.constant()), key=lambda each: soft.value(each, soft.predictions(each)))
+    return risk.rate(objective, newton.minimise(soft, start, places, lasso.TOLERANCE * near.dispersion))
+
+
+def _pruned(objective: Objective, rated: Rated) -> Rated:
+    while len(weak := np.flatnonzero(risk.strengths(objective, rated) < _ROBUST_SHARE * _entry(objective, rated.size))):
+        theta = rated.theta.copy()
+        theta[support(theta)[1 + weak]] = 0
+        rated = _fitted(objective, theta, rated)
+    return rated
+
+
+def search_cost(objective: Objective, rated: Rated) -> float:
+    """The deviance by which the search flatters a subset's estimated risk."""
+    margins = np.maximum(np.sqrt(risk.strengths(objective, rated)) - np.sqrt(_entry(objective, rated.size)), 0)
+    return float(2 * _SEARCH_COST * np.sum(np.exp(-((margins / _SEARCH_WIDTH) ** 2) / 2)))

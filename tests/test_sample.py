@@ -1,0 +1,89 @@
+"""The sample of the stream: bounded, unbiased, and partial to the rows that matter."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from saew_jax._fit import sample, tables, threads
+from saew_jax._fit.config import Config
+from saew_jax._fit.losses import Logistic
+from saew_jax._fit.rows import Csr, Rows
+
+CONFIG = Config(3, (Logistic(),))
+PAGE = 4096
+
+
+def streamed(X, y, first=0):
+    """The rows held after the stream, under a fit that predicts 1% throughout. `first` changes the draws."""
+    state, sizes, mean, sd = sample.init(CONFIG), [], X.mean(0), X.std(0)
+
+    def signals(rows):
+        slopes = 0.01 - rows.y[:, None]
+        return sample.Signals(slopes, np.ones_like(slopes), tables.rarities(rows.X, mean, sd))
+
+    for stop in range(PAGE, len(y) + 1, PAGE):
+        rows = Rows(X[stop - PAGE : stop], y[stop - PAGE : stop], *np.ones((2, PAGE)))
+        new = sample.arriving(rows, first + stop, 1)
+        if state.threshold:
+            state = sample.admitted(state, new, rows.weights, signals(rows), first + stop)[0]
+        else:
+            state = state._replace(parts=(*state.parts, new))
+        if state.size >= CONFIG.sample_rows:
+            held = state.held()
+            state = sample.thinned(held, held.rows.weights, signals(held.rows), CONFIG, first + stop)[0]
+        sizes.append(state.size)
+    assert max(sizes) < CONFIG.sample_rows
+    return state.held()
+
+
+def stream():
+    rng = np.random.default_rng(0)
+    X = np.sort(rng.normal(size=(40 * PAGE, 3)), axis=0)
+    X[:, 2] = np.arange(len(X)) < 150  # common at first, and rare in the end
+    return X, (rng.random(len(X)) < 0.005).astype(float)
+
+
+def test_sums_over_a_sorted_stream_are_unbiased():
+    X, y = stream()
+    estimates = [(held := streamed(X, y, first)).multiples @ (held.rows.X[:, 0] + 1) for first in range(12)]
+    assert abs(np.mean(estimates) - (X[:, 0] + 1).sum()) < 3 * np.std(estimates) / np.sqrt(12)
+    assert np.std(estimates) < 0.03 * len(y)
+
+
+def test_rare_classes_and_rare_columns_are_held():
+    X, y = stream()
+    held = streamed(X, y)
+    assert held.rows.y.sum() == y.sum()
+    assert held.rows.X[:, 2].sum() == 150
+
+
+def test_dense_and_sparse_tables_give_the_same_products():
+    rng = np.random.default_rng(0)
+    dense = rng.normal(size=(3000, 40)) * (rng.random((3000, 40)) < 0.02)
+    csr, (factors, weights), (slopes, origin) = sparse.csr_array(dense), rng.random((2, 3000)), rng.random((2, 40))
+    chosen = rng.random(3000) < 0.5
+    stored = Csr(csr.indptr, csr.indices, csr.data)
+    np.testing.assert_array_equal(stored.take(chosen).dense(40), dense[chosen])
+    z = (dense - dense.mean(0)) / dense.std(0)
+    for X in (dense, tables.table(stored, 40)):
+        np.testing.assert_allclose(tables.predictions(X, slopes, origin), (dense - origin) @ slopes)
+        np.testing.assert_allclose(tables.sums(X, factors, origin), [factors.sum(), *factors @ (dense - origin)])
+        np.testing.assert_allclose(tables.squares(X, weights, origin), weights @ (dense - origin) ** 2)
+        np.testing.assert_allclose(tables.rarities(X, dense.mean(0), dense.std(0)), (z**2 * (abs(z) > 4.5)).sum(1))
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_overlapping_fits_give_back_the_callers_threads():
+    with threadpool_limits(2, "blas"):
+        if (before := blas_threads()) <= {1}:
+            pytest.skip("this BLAS has one thread")
+        first, second = threads.single(), threads.single()
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        assert blas_threads() == {1}
+        second.__exit__(None, None, None)
+        assert blas_threads() == before
