@@ -20,7 +20,7 @@ import saew_jax
     [("square", NARROW, 1e-9), ("square", WIDE, 0.06), ("logistic", NARROW, 0.02), ("quantile", NARROW, 0.02)],
 )
 def test_counts_are_repeated_rows(loss, dim, tolerance):
-    X, y, options = task(loss, 300, dim)
+    X, y, options = task(loss, 300 if dim == NARROW else 2000, dim)
     rng = np.random.default_rng(1)
     counts, weights = rng.integers(0, 6, len(y)), rng.uniform(1, 2, len(y))
     repeats = np.repeat(np.arange(len(y)), counts)

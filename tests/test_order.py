@@ -54,7 +54,7 @@ def test_the_dropped_rows_sharpen_the_sample(loss):
     X, y, options = task(loss, 200_000)
     streamed = saew_jax.fit(X, y, **options)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(config, "_SAMPLE_ROWS", (10**6, 10**6))
+        patch.setattr(config, "_SAMPLE_ROWS", 10**6)
         whole = saew_jax.fit(X, y, **options)
     error = 0.0014 if loss == "quantile" else 0.012
     np.testing.assert_allclose(streamed.coef, whole.coef, atol=error / 2)
@@ -70,14 +70,14 @@ def test_predicted_events_add_up(level, by_class):
     assert saew_jax.fit(X[order], y[order], loss="logistic").predict(X).sum() == pytest.approx(y.sum(), rel=0.05)
 
 
-def test_a_sample_too_small_for_the_order_is_flagged(monkeypatch):
-    monkeypatch.setattr(config, "_SAMPLE_ROWS", (2048, 2048))
+def test_a_sample_too_small_for_the_order_is_flagged():
+    options = {"loss": "logistic", "memory_limit": 1.2e8}  # which leaves it 2,048 rows
     problem = Ordered.draw(30_000, WIDE, 150, {"loss": "logistic"}, seed=0)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        saew_jax.fit(problem.chunks("shuffled"), loss="logistic")
+        saew_jax.fit(problem.chunks("shuffled"), **options)
     with pytest.warns(UserWarning, match="seem to be sorted.*Shuffle") as caught:
-        saew_jax.fit(problem.chunks("target"), loss="logistic")
+        saew_jax.fit(problem.chunks("target"), **options)
     assert caught[0].filename == __file__
 
 

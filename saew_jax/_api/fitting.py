@@ -51,7 +51,7 @@ def fit(
         half_life: The number of rows after which a row counts half, for a stream that drifts.
         refit: False leaves the SAEW grid alone, without the second-order experts.
         mesh: Devices to spread the grid over.
-        memory_limit: The bytes of working memory past which the problem is refused.
+        memory_limit: Bytes of working memory. To keep within them the sample shrinks, or else the problem is refused.
         progress: Show a bar on standard error.
 
     >>> rng = np.random.default_rng(0)
@@ -67,7 +67,7 @@ def fit(
     table = first.table
     config = settings.configure(table.dim, tables.is_sparse(table.data), loss, quantile, refit, max_features, half_life)
     check("memory_limit", memory_limit)
-    settings.require_memory(config, memory_limit)
+    config = settings.within_memory(config, memory_limit)
     source = fed(feeding.Learner(config, None, ()), itertools.chain([first], chunks), mesh, bar_for(X, progress))
     source.fitted  # noqa: B018 (`update` leaves the last solve until it is needed; `fit` does all its work now)
     return Model(Contents(Description(config, table.names, np.asarray(quantile).ndim > 0), source))

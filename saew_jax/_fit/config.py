@@ -10,10 +10,10 @@ from .losses import Loss
 # Up to this width, the square loss keeps exact statistics of the rows that leave the sample.
 NARROW = 400
 # The refit may use every column of a table up to this wide, and this many of a wider one.
-_WIDEST_WHOLE, _MOST_COLUMNS = 1024, 512
-# The sample holds about this many values, in a number of rows between these. Solving costs time in proportion to its
-# rows. On sorted rows, each column in use costs about 1 / rows of the loss.
-_SAMPLE_VALUES, _SAMPLE_ROWS = 2**25, (4096, 16_384)
+_WIDEST_WHOLE, _MOST_COLUMNS = 1022, 510
+# Solving costs time in proportion to the sample's rows. On sorted rows, each column in use costs about 1 / rows of the
+# loss. So it has this many rows, half as many past this width, and at most this many values, down to a page.
+_SAMPLE_ROWS, _WIDE, _SAMPLE_VALUES = 16_384, 512, 2**25
 # A dense page holds about this many values, which stay in a processor's cache between its passes,
 _PAGE_VALUES = 2**20
 # in a number of rows that is one of these.
@@ -31,6 +31,7 @@ class Config:
     max_features: int | None = None
     half_life: float | None = None
     sparse: bool = False
+    halvings: int = 0  # of the sample, to keep within a limit on memory
 
     @property
     def loss(self) -> Loss:
@@ -56,8 +57,10 @@ class Config:
     @property
     def sample_rows(self) -> int:
         """With this many rows, the sample is thinned."""
-        least, most = _SAMPLE_ROWS
-        return most if self.sparse else min(max(_SAMPLE_VALUES // self.dim, least), most)
+        usual = _SAMPLE_ROWS
+        if not self.sparse and self.dim > _WIDE:
+            usual = min(_SAMPLE_ROWS // 2, _SAMPLE_VALUES // self.dim)
+        return max(usual >> self.halvings, self.page_rows)
 
     @property
     def is_exact(self) -> bool:

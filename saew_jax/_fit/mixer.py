@@ -95,7 +95,8 @@ def _learn(
         slopes = jnp.where(inside, loss.slope(mixture + batch.offset, jnp.asarray(batch.y)) * batch.weights, 0)
         return boa.advance(mixer, jnp.sum(matrix * slopes, 1)), jnp.where(inside, mixture, made)
 
-    fresh = boa.init(replace(state.boa.params, prior=_MEMORY * state.boa.weights + (1 - _MEMORY) * prior))
+    remembered = jnp.where(prior > 0, _MEMORY * state.boa.weights + (1 - _MEMORY) * prior, 0)
+    fresh = boa.init(replace(state.boa.params, prior=remembered / remembered.sum()))
     start = select(restart, fresh, state.boa), jnp.zeros_like(matrix[0])
     mixer, made = lax.fori_loop(0, batch.steps(size), learn_block, start)
     return Mixer(mixer, _hedged(state.totals, loss, units.unit * made.astype(y.dtype), rows))

@@ -1,5 +1,6 @@
 """Checking the settings of `fit`, whether they come from a caller or from a file."""
 
+from dataclasses import replace
 from numbers import Integral, Real
 
 import numpy as np
@@ -14,10 +15,10 @@ _DENSE_PAGES = 2048
 _GRID_BYTES = 48 * 11 * 4
 # For each head an old state, a new one and one held by the caller's model, and as many again in temporaries.
 _GRID_COPIES = 3
-# Bytes for each value of a dense page (its copies and its standard form), and of the sample (in three copies).
-_PAGE_BYTES, _SAMPLE_BYTES = 40, 24
-# Bytes for each value of the columns that a solve works on.
-_SOLVE_BYTES = 32
+# Bytes for each value of a dense page (its copies and its standard form), and of the columns that a solve works on.
+_PAGE_BYTES, _SOLVE_BYTES = 40, 32
+# For each value of the sample beyond a page, which is held in up to three copies while it is thinned.
+_SAMPLE_BYTES = 24
 
 
 def configure(
@@ -47,17 +48,21 @@ def _half_life(half_life: object) -> float | None:
 
 def memory_needed(config: Config) -> int:
     """An upper estimate in bytes, beyond the input and JAX itself."""
-    heads, held = len(config.losses), config.sample_rows * config.refit
+    heads, size = len(config.losses), config.most_columns
+    beyond_page = max(config.sample_rows - config.page_rows, 0) * config.refit
     grids = _GRID_BYTES * config.dim * _GRID_COPIES * (heads + 1)
-    rows = 0 if config.sparse else (_PAGE_BYTES * config.page_rows + _SAMPLE_BYTES * held) * config.dim
-    return grids + rows + _SOLVE_BYTES * held * config.most_columns
+    rows = 0 if config.sparse else (_PAGE_BYTES * config.page_rows + _SAMPLE_BYTES * beyond_page) * config.dim
+    return grids + rows + _SOLVE_BYTES * size * (config.page_rows + beyond_page + size * heads)
 
 
-def require_memory(config: Config, limit: float) -> None:
-    needed = memory_needed(config)
-    if needed > limit:
+def within_memory(config: Config, limit: float) -> Config:
+    """The settings with as large a sample as the limit allows."""
+    while memory_needed(config) > limit and config.sample_rows > config.page_rows:
+        config = replace(config, halvings=config.halvings + 1)
+    if (needed := memory_needed(config)) > limit:
         remedy = "fewer columns or quantiles" + ("" if config.sparse else ", a sparse matrix")
         raise MemoryError(
             f"Fitting {config.dim:,} columns needs about {needed / 2**30:.3g} GiB, past the memory_limit of "
             f"{limit / 2**30:.3g} GiB. Use {remedy}, or a higher memory_limit."
         )
+    return config

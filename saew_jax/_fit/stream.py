@@ -45,7 +45,8 @@ class Stream(NamedTuple):
 
 def init(config: Config, origin: Host, y_origin: float, first_target: float) -> Stream:
     states = {name: expert.init(config) for name, expert in experts.of(config).items()}
-    head = Head(states, mixer.init(prior(config, states)), mixer.blank_history(0, len(states)))
+    history = mixer.blank_history(0, len(states))
+    head = Head(states, mixer.init(prior(config, states, history)), history)
     return Stream(
         rows=0,
         renewed=0,
@@ -66,8 +67,8 @@ def learn(config: Config, stream: Stream, page: RawPage, last: bool, mesh: Mesh 
     return stream
 
 
-def prior(config: Config, states: States) -> Host:
-    shares = np.array([expert.prior(config, states) for expert in experts.of(config).values()])
+def prior(config: Config, states: States, history: History) -> Host:
+    shares = np.array([expert.prior(config, states, history) for expert in experts.of(config).values()])
     return shares / shares.sum()
 
 
@@ -104,9 +105,8 @@ def _learn_stretch(config: Config, old: Stream, source: RawPage, stretch: Stretc
         # Forecasts are measured from a baseline that has not seen their targets.
         now = after._replace(offset=before.offset, unit=after.unit or np.float64(1))
         batch = online.batch(loss, now, raw.y, new_weights / new.row_weight, stretch)
-        return Context(
-            config, loss, stretch, before, after, now, batch, raw, seen, new_weights, decay, head.experts, mesh
-        )
+        about_rows = batch, raw, seen, new_weights, decay
+        return Context(config, loss, stretch, before, after, now, *about_rows, head.experts, head.history, mesh)
 
     contexts = [context(loss, head) for loss, head in zip(config.losses, old.heads, strict=True)]
     new = new._replace(heads=tuple(map(_learn_head, old.heads, itertools.repeat(page), contexts)))
@@ -124,7 +124,7 @@ def _learn_head(head: Head, page: Page, context: Context) -> Head:
     for name, expert in experts.of(context.config).items():
         states[name], forecast = expert.learn(states[name], page, context)
         forecasts.append(forecast)
-    mixed = mixer.learn(head.mixer, forecasts, prior(context.config, head.experts), page, context)
+    mixed = mixer.learn(head.mixer, forecasts, prior(context.config, head.experts, head.history), page, context)
     return Head(states, mixed, head.history)
 
 

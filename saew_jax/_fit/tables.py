@@ -14,6 +14,8 @@ Table: TypeAlias = "Host | sparse.csr_array"
 _RARE = 4.5
 # Rows converted to float64 at a time, few enough to stay in cache.
 _SLAB_VALUES = 2**16
+# NumPy reduces short rows ten times faster if this many are laid end to end.
+_FOLD = 64
 
 
 def table(X: Host | Csr, dim: int) -> Table:
@@ -25,7 +27,7 @@ def predictions(X: Table, slopes: Host, origin: Host) -> Host:
     if sparse.issparse(X):
         return X @ slopes - origin @ slopes
     used = np.flatnonzero(slopes)
-    return (X[:, used] - origin[used]) @ slopes[used]
+    return (X.take(used, 1) - origin[used]) @ slopes[used]
 
 
 def sums(X: Table, factors: Host, origin: Host) -> Host:
@@ -34,7 +36,7 @@ def sums(X: Table, factors: Host, origin: Host) -> Host:
     if sparse.issparse(X):
         products = factors @ X
     else:
-        products = sum(factors[..., part] @ X[part].astype(float, copy=False) for part in _slabs(X))
+        products = sum(factors[..., part] @ X[part].astype(float, copy=False) for part in _slabs(*X.shape))
     return np.concatenate([total, products - total * origin], -1)
 
 
@@ -42,7 +44,7 @@ def squares(X: Table, weights: Host, mean: Host) -> Host:
     """weights @ (X - mean)²."""
     if isinstance(X, sparse.csr_array):
         return weights @ X.power(2) - 2 * mean * (weights @ X) + weights.sum() * mean**2
-    return sum((weights[part] @ (X[part] - mean) ** 2 for part in _slabs(X)), np.zeros(len(mean)))
+    return sum((weights[part] @ (X[part] - mean) ** 2 for part in _slabs(*X.shape)), np.zeros(len(mean)))
 
 
 def rarities(X: Table, mean: Host, sd: Host) -> Host:
@@ -52,15 +54,18 @@ def rarities(X: Table, mean: Host, sd: Host) -> Host:
         z = (X.data - mean[X.indices]) / sd[X.indices]
         return sparse.csr_array((np.where(abs(z) > _RARE, z * z, 0), X.indices, X.indptr), X.shape).sum(1)
     spiky = np.flatnonzero(reach(X, mean) > _RARE * sd)
-    slabs = ((X[part][:, spiky] - mean[spiky]) / sd[spiky] for part in _slabs(X))
+    slabs = ((X[part].take(spiky, 1) - mean[spiky]) / sd[spiky] for part in _slabs(len(X), len(spiky)))
     return np.concatenate([np.where(abs(z) > _RARE, z * z, 0).sum(1) for z in slabs])
 
 
 def reach(X: Host, mean: Host) -> Host:
     """The distance of each column's furthest value from its mean."""
-    return np.maximum(X.max(0) - mean, mean - X.min(0))
+    fold = _FOLD if len(X) % _FOLD == 0 and len(mean) < _FOLD else 1
+    folded = X.reshape(-1, fold * len(mean))
+    most, least = (reduce(reduce(folded).reshape(fold, -1)) for reduce in (np.fmax.reduce, np.fmin.reduce))
+    return np.maximum(most - mean, mean - least)
 
 
-def _slabs(X: Table) -> list[slice]:
-    size = max(_SLAB_VALUES // X.shape[1], 16)
-    return [slice(start, start + size) for start in range(0, X.shape[0], size)]
+def _slabs(rows: int, width: int) -> list[slice]:
+    size = 1 + _SLAB_VALUES // (1 + width)
+    return [slice(start, start + size) for start in range(0, rows, size)]

@@ -1,7 +1,7 @@
 """What a model is of, apart from its numbers: the part of the header that all versions share."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 from .._fit import settings
@@ -33,6 +33,7 @@ def to_header(description: Description) -> Json:
         "max_features": config.max_features,
         "half_life": config.half_life,
         "sparse": config.sparse,
+        "halvings": config.halvings,
         "feature_names": description.names,
         "notes": description.notes,
     }
@@ -42,9 +43,10 @@ def from_header(header: Json) -> Description:
     dim, names = header["dim"], header["feature_names"]
     if not isinstance(dim, int) or not 0 < dim < _WIDEST or not isinstance(header["notes"], dict):
         raise ValueError("its header is malformed")
+    if not isinstance(halvings := header["halvings"], int) or halvings < 0:
+        raise ValueError("its sample size is malformed")
     if names is not None and (len(names) != dim or not all(isinstance(name, str) for name in names)):
         raise ValueError("its feature names do not match its columns")
     options = (header[key] for key in ("sparse", "loss", "quantiles", "refit", "max_features", "half_life"))
-    return Description(
-        settings.configure(dim, *options), names and tuple(names), bool(header["several"]), header["notes"]
-    )
+    config = replace(settings.configure(dim, *options), halvings=halvings)
+    return Description(config, names and tuple(names), bool(header["several"]), header["notes"])

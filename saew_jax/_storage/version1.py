@@ -34,7 +34,7 @@ _OPTIMISM, _LARGEST_RADIUS = 4, 0.25
 
 def migrated(header: Json, old: Arrays) -> Saved:
     quantiles = header["quantiles"] if header["loss"] == _LOSS_WITH_QUANTILES else None
-    about = description.from_header({**header, "quantiles": quantiles})
+    about = description.from_header({**header, "quantiles": quantiles, "halvings": 0})
     arrays = {name: array for name, array in old.items() if name.startswith("pending/")}
     arrays["pending/counts"] = np.ones_like(arrays["pending/weights"])
     config = about.config

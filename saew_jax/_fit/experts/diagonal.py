@@ -18,6 +18,7 @@ from ..linear import Linear, Units
 from ..losses import Loss
 from ..losses.base import Smoothing
 from ..pages import Page
+from ..result import History
 from ..scaling import Columns
 from . import refit
 from .protocol import Context, States
@@ -49,7 +50,7 @@ def init(config: Config) -> State:
     return jax.device_put(State(*np.zeros((4, 1 + config.dim))))
 
 
-def prior(config: Config, states: States) -> float:
+def prior(config: Config, states: States, history: History) -> float:
     return _PRIOR * states[refit.NAME].overflows(config)
 
 

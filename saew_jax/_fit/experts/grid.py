@@ -18,6 +18,7 @@ from ..config import Config
 from ..linear import Linear, Units
 from ..losses import Loss
 from ..pages import Page, Standard
+from ..result import History
 from .protocol import Context, States
 
 NAME = "grid"
@@ -25,6 +26,10 @@ NAME = "grid"
 _PRIOR = 0.1
 # In standard units a model's l1 norm is seldom above 50. Instances far wider than that spoil the first predictions.
 _SCALE = 1 / 4
+# Among BOA's experts.
+_PLACE = 0
+# It learns at least this many rows. The leader falters if its loss between renewals grows by this factor.
+_ROWS_AWAKE, _FALTERING = 4096, 1.2
 
 
 def init(config: Config) -> auto.State:
@@ -36,13 +41,26 @@ def _init(dim: int) -> auto.State:
     return auto.init(auto.Params(dim + 1, scale=_SCALE, dtype=np.float32))
 
 
-def prior(config: Config, states: States) -> float:
-    return _PRIOR
+def prior(config: Config, states: States, history: History) -> float:
+    return 0 if _sleeps(config, history) else _PRIOR
 
 
-def learn(state: auto.State, page: Page, context: Context) -> tuple[auto.State, Device]:
-    if (half := context.stretch.reset_half) is not None:
-        state = _reset(sharding.to_host(state), np.arange(SIZE) % 2 == half)
+def _sleeps(config: Config, history: History) -> bool:
+    """It costs more than all the rest. So once BOA has turned from it, it sleeps until the leader falters."""
+    if not config.refit or len(history.rows) < 3 or history.rows[-1] < _ROWS_AWAKE:
+        return False
+    before, since = np.diff(history.loss[-3:]) / np.diff(history.weight[-3:])
+    return bool(history.shares[-1, _PLACE] < _PRIOR and since <= _FALTERING * before)
+
+
+def learn(state: auto.State, page: Page, context: Context) -> tuple[auto.State, online.Forecast]:
+    history, stretch = context.history, context.stretch
+    if _sleeps(context.config, history):
+        return state, np.zeros(len(page.y), np.float32)
+    if stretch.restarts_mixer and len(history.rows) and history.shares[-1, _PLACE] == 0:
+        state = _reset(sharding.to_host(state), np.ones(SIZE, bool))  # it has just woken, to another stream
+    elif stretch.reset_half is not None:
+        state = _reset(sharding.to_host(state), np.arange(SIZE) % 2 == stretch.reset_half)
     blocks, mesh, data = context.config.blocks, context.mesh, (page.Z, context.batch, context.loss)
     if mesh is None:
         return _learn(state, *data, blocks, None)

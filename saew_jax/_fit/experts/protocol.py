@@ -11,6 +11,7 @@ from ..linear import Linear, Units
 from ..losses import Loss
 from ..online import Batch, Forecast
 from ..pages import Page
+from ..result import History
 from ..rows import Rows
 from ..schedule import Stretch
 
@@ -33,6 +34,7 @@ class Context(NamedTuple):
     new_weights: Host  # of the stretch's rows, and zero for the rest of the page
     decay: Host  # the factor on all earlier weights
     states: States  # of the head's experts, before the stretch
+    history: History  # of the head, up to its last renewal
     mesh: Mesh | None
 
 
@@ -41,8 +43,8 @@ class Expert(Protocol[State]):
 
     def init(self, config: Config, /) -> State: ...
 
-    def prior(self, config: Config, states: States, /) -> float:
-        """Its weight when BOA restarts, relative to the others'."""
+    def prior(self, config: Config, states: States, history: History, /) -> float:
+        """Its weight when BOA restarts, relative to the others'. At zero it is idle, and its forecast is ignored."""
 
     def learn(self, state: State, page: Page, context: Context, /) -> tuple[State, Forecast]:
         """The next state, and a forecast that has seen no row's own target."""

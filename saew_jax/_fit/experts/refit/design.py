@@ -16,8 +16,8 @@ Columns: TypeAlias = "Host | sparse.csc_array"  # (places, rows)
 
 # A column is left out if the sample shows less than this share of its variance, since it lacks the rows that vary.
 _REPRESENTED = 0.25
-# A column is searched for wild values if one row has this share of its squares.
-_DOMINANT = 0.02
+# A column is searched for wild values if one row has this share of its squares, and is this many deviations out.
+_DOMINANT, _FAR = 0.02, 4
 # A value is wild if it is this many times as far from the median as this quantile of the others that differ from it.
 _WILD, _USUAL = 20, 0.9
 # Near copies are found in this many random sums of this many rows. At most this many columns are returned, and none
@@ -51,7 +51,7 @@ class Design:
 
     def _discount_wild_values(self, standing: Host) -> None:
         """One would inflate its column's scale, and so its penalty."""
-        spiky = tables.reach(self._X, self.centre) / self.scale > np.sqrt(_DOMINANT * len(standing))
+        spiky = tables.reach(self._X, self.centre) / self.scale > max(np.sqrt(_DOMINANT * len(standing)), _FAR)
         for column in np.flatnonzero(spiky & self.usable[1:]):
             values = self._X[:, column].astype(float)
             middle = np.partition(values, len(values) // 2)[len(values) // 2]

@@ -7,6 +7,7 @@ from ...arrays import Side
 from ...config import Config
 from ...linear import Linear, Units
 from ...pages import Page
+from ...result import History
 from ..protocol import Context, States
 from .state import State
 
@@ -18,7 +19,7 @@ def init(config: Config) -> State:
     return State.blank(config.dim, np.arange(config.dim if config.is_exact else 0))
 
 
-def prior(config: Config, states: States) -> float:
+def prior(config: Config, states: States, history: History) -> float:
     return _PRIOR
 
 

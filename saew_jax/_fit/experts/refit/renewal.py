@@ -60,7 +60,10 @@ def _solved(states: Sequence[State], held: Held, now: int, contexts: Sequence[Co
 
     def solved(head: int, state: State, context: Context) -> State:
         objective = Objective.of(design, head, state.dropped, context.after.on_host())
-        if last or now <= _YOUNG or not state.solved:
+        if not np.ptp(objective.y) and not state.dropped.unsampled_weight:
+            # With one class so far, the loss has no minimum.
+            found = selection.Solution(objective.constant(), state.smoothing, np.float64(0))
+        elif last or now <= _YOUNG or not state.solved:
             found = selection.solve(objective, largest, thorough=last)
         else:
             found = selection.revise(objective, objective.coefficients(state.model), largest)
