@@ -70,6 +70,17 @@ def test_the_logistic_lasso(seed):
     np.testing.assert_allclose(ours, peer.decision_function(Z), atol=1e-4)
 
 
+def test_a_lasso_coefficient_of_a_rare_indicator_stops_at_zero():
+    X, y = walks(0, rows=300)
+    X[:, 9] = np.arange(300) < 2
+    y[:2] += 1.2, -0.2
+    objective, scale = objective_of(X, y, Square()), X.std(0)
+    theta = newton.minimise(objective, objective.constant(), np.arange(11), 1e-9, np.append(0, np.full(10, 3.0)))
+    without = Lasso(3 / 299, tol=1e-12, max_iter=10**6).fit(X[1:] / scale, y[1:])
+    assert theta[10] > 0 == without.coef_[9]
+    assert risk.rate(objective, theta).left_out[0] == pytest.approx(without.predict(X[:1] / scale)[0], abs=0.03)
+
+
 def test_rows_left_out_are_predicted_as_refits_would():
     X, y = walks(0, rows=60)
     X[0], y[0] = 30 * X[0], 30 * y[0]  # of high leverage

@@ -111,8 +111,8 @@ class Model:
 
         Args:
             path: The file to write.
-            resumable: Whether to include what `update` needs, which holds up to 4,096 training rows. Without it the
-                file has a few kilobytes. A model that was loaded without it is saved without it.
+            resumable: Whether to include what `update` needs, which holds a sample of the training rows. Without it
+                the file has a few kilobytes. A model that was loaded without it is saved without it.
         """
         with archive.replacing(path) as file:
             self._write(file, resumable)

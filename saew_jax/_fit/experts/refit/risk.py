@@ -13,8 +13,9 @@ from . import design, kinks, tableau
 from .design import Columns
 from .objective import Objective, past_a_handful, support
 
-# A row with this much leverage may be all that holds a coefficient up, and with this much it surely is.
-_HIGH_LEVERAGE, _FULL_LEVERAGE = 0.9, 1 - 1e-6
+# A row with this much leverage holds a coefficient up if this share of its move goes through that one, as with a rare
+# indicator. With the next leverage it does so anyway, and with the last no other row bears on it at all.
+_SOME_LEVERAGE, _ALONE, _HIGH_LEVERAGE, _FULL_LEVERAGE = 0.2, 0.5, 0.9, 1 - 1e-6
 # A wild prediction for one row left out says nothing of the noise: its slope counts as at most this many times its own.
 _MOST_INFLATION = 2
 # One step misses the columns that would come and go without a row. That flatters a model by about this much deviance
@@ -79,14 +80,20 @@ def rate(objective: Objective, theta: Host) -> Rated:
 
 
 def _shifts(single: Host, found: Derivatives[Host], reach: Host, coefficients: Host, root: Host, Z: Columns) -> Host:
-    """How each row's prediction would move without it. A coefficient that it alone holds up goes to zero."""
+    """How each row's prediction would move without it. A coefficient that it holds up stops at zero."""
     leverage = single * found.curvature * reach
     shifts = single * found.slope * reach / np.maximum(1 - leverage, 1 - _FULL_LEVERAGE)
-    if len(coefficients) > 1 and len(high := np.flatnonzero(leverage > _HIGH_LEVERAGE)):
-        values = design.dense(Z[:, high])
-        to_zero = reach[high] * _lengths_to_zero(coefficients, root.T @ root @ values, values)
-        passes = (shifts[high] * to_zero > to_zero**2) | (leverage[high] > _FULL_LEVERAGE)
-        shifts[high] = np.where(passes, to_zero, shifts[high])
+    rows = np.flatnonzero(leverage > _SOME_LEVERAGE)
+    if len(coefficients) == 1 or not len(rows):
+        return shifts
+    values, each = design.dense(Z[:, rows]), np.arange(len(rows))
+    directions = root.T @ root @ values
+    parts = abs(directions * values)
+    most = 1 + parts[1:].argmax(0)  # the coefficient that each row bears on most
+    alone = (parts[most, each] > _ALONE * reach[rows]) | (leverage[rows] > _HIGH_LEVERAGE)
+    to_zero = -reach[rows] * coefficients[most] / np.where(directions[most, each] != 0, directions[most, each], np.inf)
+    stops = (alone & (shifts[rows] * to_zero > to_zero**2)) | (leverage[rows] > _FULL_LEVERAGE)
+    shifts[rows] = np.where(stops, to_zero, shifts[rows])
     return shifts
 
 
@@ -125,13 +132,6 @@ def _sampling(objective: Objective, predictions: Host, found: Derivatives[Host],
     return outside, float((inside + outside) @ freed / 2)
 
 
-def _lengths_to_zero(coefficients: Host, directions: Host, values: Host) -> Host:
-    """How far along each row's direction the coefficient that it bears on most would be zero."""
-    most, rows = 1 + abs(directions * values)[1:].argmax(0), np.arange(values.shape[1])
-    along = directions[most, rows]
-    return -coefficients[most] / np.where(along != 0, along, np.inf)
-
-
 def _least_dispersion(objective: Objective) -> float:
     if objective.loss.has_kink:
         return kinks.least_dispersion(objective)
@@ -148,8 +148,8 @@ def strengths(objective: Objective, rated: Rated) -> Host:
     places, weights, summary = support(rated.theta), objective.weights, objective.summary
     inverse = rated.root.T @ rated.root
     influence = (inverse @ objective.design.columns(places))[1:] ** 2
-    unsampled = rated.dispersion * summary.unsampled_noise / rated.noise * np.diagonal(inverse)[1:]
-    squared = rated.theta[places[1:]] ** 2 / (influence @ rated.noises + unsampled + _TINY)
+    unsampled = rated.dispersion * max(summary.unsampled_noise / rated.noise, _EXACT) * np.diagonal(inverse)[1:]
+    squared = rated.theta[places[1:]] ** 2 / (influence @ rated.noises + unsampled)
     variance = objective.derivatives(rated.predictions).variance
     influence *= (weights.single * weights.heeded) ** 2 * (variance if variance.any() else 1)
     influence /= influence.max(1, keepdims=True) + _TINY
