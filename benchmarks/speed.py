@@ -15,16 +15,10 @@ from matplotlib.figure import Figure
 import saew_jax
 from saew_jax import saew
 from saew_jax._algorithms import saew as internals
-from saew_jax._algorithms.grid import SIZE
 
 from . import peers, report
 from .problems import Simulation
 from .report import error
-
-
-def _matmul_rate() -> float:
-    square, product = jnp.ones((3000, 3000)), jax.jit(lambda a: a @ a)
-    return 2 * 3000**3 / report.race({"": lambda: product(square).block_until_ready()}, 5)[""][0]
 
 
 def _draw(results: dict[str, tuple[float, float]], path: Path) -> None:
@@ -68,9 +62,9 @@ def headline(picture: Path) -> Iterator[list[Any]]:
     results = {name: (seconds, error(coef, theta)) for name, (seconds, coef) in timings.items()}
     _draw(results, picture)
     yield from ([name, seconds, seconds / results["fit"][0], value] for name, (seconds, value) in results.items())
-    flops = len(y) * 4 * (SIZE + 1) * X.shape[1]
-    reached, peak = flops / results["fit"][0], _matmul_rate()
-    print(f"\nThe grid's products: {reached / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s, {reached / peak:.0%}")
+    spare = np.empty_like(X)
+    limit = report.race({"": lambda: np.copyto(spare, X)}, 5)[""][0]
+    print(f"\nOne copy of the table takes {limit:.3f} s, which is {limit / results['fit'][0]:.0%} of fit's time.")
 
 
 def _step_by_select(state: saew.State, grad: jax.Array) -> saew.State:

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from cli_support import FRAME, saew
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
@@ -11,7 +12,7 @@ from support import NARROW, WIDE, assert_same_model, linear, task
 
 import saew_jax
 from benchmarks.orders import ORDERS, Ordered
-from saew_jax._fit import config
+from saew_jax._fit import config, final
 
 OPTIONS = [{"loss": "square"}, {"loss": "logistic"}, *({"loss": "quantile", "quantile": q} for q in (0.05, 0.5, 0.99))]
 
@@ -91,3 +92,10 @@ def test_the_grid_alone_flags_a_drifting_target(rows):
         saew_jax.fit(X[order], y[order], refit=False, half_life=500)
     with pytest.warns(UserWarning, match="seem to be sorted"):
         saew_jax.fit(X[order], y[order], refit=False)
+
+
+@pytest.mark.usefixtures("in_tmp_path")
+def test_the_command_passes_the_warning_on(monkeypatch):
+    monkeypatch.setattr(final, "suffered_from_order", lambda *_: True)
+    FRAME.to_csv("data.csv", index=False)
+    assert saew("fit data.csv --target price").err.count("warning: The rows seem to be sorted") == 1

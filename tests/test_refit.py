@@ -73,7 +73,7 @@ def test_the_logistic_lasso(seed):
 def test_a_lasso_coefficient_of_a_rare_indicator_stops_at_zero():
     X, y = walks(0, rows=300)
     X[:, 9] = np.arange(300) < 2
-    y[:2] += 1.2, -0.2
+    y[:2] += 1.2, 0
     objective, scale = objective_of(X, y, Square()), X.std(0)
     theta = newton.minimise(objective, objective.constant(), np.arange(11), 1e-9, np.append(0, np.full(10, 3.0)))
     without = Lasso(3 / 299, tol=1e-12, max_iter=10**6).fit(X[1:] / scale, y[1:])

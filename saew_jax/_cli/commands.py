@@ -29,7 +29,7 @@ def fit(options: argparse.Namespace) -> None:
         warnings.showwarning = lambda message, *_, **__: text.notice(f"warning: {_in_flags(str(message))}")
         run = training.Training(_open(options, stack, start), options, start)
         model = run.run()
-    description = report.describe(model, options.json)
+        description = report.describe(model, options.json)
     if options.out:
         model.save(options.out, resumable=not options.model_only)
     if run.checkpointed:
