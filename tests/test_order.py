@@ -55,7 +55,7 @@ def test_the_dropped_rows_sharpen_the_sample(loss):
     X, y, options = task(loss, 200_000)
     streamed = saew_jax.fit(X, y, **options)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(config, "_SAMPLE_ROWS", 10**6)
+        patch.setattr(config.Config, "sample_rows", lambda *_: 10**6)
         whole = saew_jax.fit(X, y, **options)
     error = 0.0014 if loss == "quantile" else 0.012
     np.testing.assert_allclose(streamed.coef, whole.coef, atol=error / 2)

@@ -11,7 +11,7 @@ from saew_jax._fit.losses import Logistic
 from saew_jax._fit.rows import Csr, Rows
 
 CONFIG = Config(3, (Logistic(),))
-PAGE = 4096
+PAGE, CAPACITY = 4096, 16_384
 
 
 def streamed(X, y, first=0):
@@ -29,11 +29,11 @@ def streamed(X, y, first=0):
             state = sample.admitted(state, new, rows.weights, signals(rows), first + stop)[0]
         else:
             state = state._replace(parts=(*state.parts, new))
-        if state.size >= CONFIG.sample_rows:
+        if state.size >= CAPACITY:
             held = state.held()
-            state = sample.thinned(held, held.rows.weights, signals(held.rows), CONFIG, first + stop)[0]
+            state = sample.thinned(held, held.rows.weights, signals(held.rows), CAPACITY, first + stop)[0]
         sizes.append(state.size)
-    assert max(sizes) < CONFIG.sample_rows
+    assert max(sizes) < CAPACITY
     return state.held()
 
 

@@ -11,9 +11,12 @@ from .losses import Loss
 NARROW = 400
 # The refit may use every column of a table up to this wide, and this many of a wider one.
 _WIDEST_WHOLE, _MOST_COLUMNS = 1022, 510
-# Solving costs time in proportion to the sample's rows. On sorted rows, each column in use costs about 1 / rows of the
-# loss. So it has this many rows, half as many past this width, and at most this many values, down to a page.
-_SAMPLE_ROWS, _WIDE, _SAMPLE_VALUES = 16_384, 512, 2**25
+# Solving costs time in proportion to the sample's rows. It starts with this many, or half as many past this width.
+_SAMPLE_ROWS, _WIDE = 16_384, 512
+# It must show how the columns in use go together, so it grows to this many rows for each,
+_ROWS_PER_COLUMN = 128
+# up to this many rows, and this many dense values. It is never smaller than a page.
+_MOST_SAMPLE_ROWS, _SAMPLE_VALUES = 32_768, 2**25
 # A dense page holds about this many values, which stay in a processor's cache between its passes,
 _PAGE_VALUES = 2**20
 # in a number of rows that is one of these.
@@ -55,12 +58,14 @@ class Config:
         return (*(_SPARSE_BLOCKS if self.sparse else _DENSE_BLOCKS), self.page_rows)
 
     @property
-    def sample_rows(self) -> int:
-        """With this many rows, the sample is thinned."""
-        usual = _SAMPLE_ROWS
-        if not self.sparse and self.dim > _WIDE:
-            usual = min(_SAMPLE_ROWS // 2, _SAMPLE_VALUES // self.dim)
+    def most_sample_rows(self) -> int:
+        usual = _MOST_SAMPLE_ROWS if self.sparse else min(_MOST_SAMPLE_ROWS, _SAMPLE_VALUES // self.dim)
         return max(usual >> self.halvings, self.page_rows)
+
+    def sample_rows(self, columns: int) -> int:
+        """With this many rows the sample is thinned, while the model uses that many columns."""
+        first = _SAMPLE_ROWS if self.sparse or self.dim <= _WIDE else _SAMPLE_ROWS // 2
+        return min(max(first, 0 if self.is_exact else _ROWS_PER_COLUMN * columns), self.most_sample_rows)
 
     @property
     def is_exact(self) -> bool:

@@ -57,10 +57,9 @@ def _model(config: Config, state: stream.Stream, index: int, units: Units[Host])
 def suffered_from_order(config: Config, state: stream.Stream) -> bool:
     """Whether the same rows, shuffled, would probably give a clearly better model."""
     leaders = stream.refits(state).states if config.refit else ()
-    if any(leader.sampling_cost > _COSTLY_SAMPLING for leader in leaders):
-        return True
-    needs_online_experts = not config.refit or any(leader.is_crowded(config) for leader in leaders)
-    return needs_online_experts and config.half_life is None and state.target.drifts
+    if not config.refit or any(leader.is_crowded(config) for leader in leaders):
+        return config.half_life is None and state.target.drifts  # which the online experts follow
+    return any(leader.sampling_cost > _COSTLY_SAMPLING for leader in leaders)
 
 
 def _members(config: Config, head: stream.Head) -> dict[str, float]:

@@ -95,12 +95,12 @@ def admitted(sample: Sample, new: Held, weights: Host, signals: Signals, now: in
     return sample._replace(parts=(*sample.parts, draw.survivors)), draw
 
 
-def thinned(held: Held, weights: Host, signals: Signals, config: Config, now: int) -> tuple[Sample, Draw]:
+def thinned(held: Held, weights: Host, signals: Signals, capacity: int, now: int) -> tuple[Sample, Draw]:
     standing = weights * held.multiples
     typical = standing @ signals.stacked() / standing.sum()
     typical[-1] = max(typical[-1], 1)  # a few chance values do not get a rare column's share
     priorities = standing * _merits(signals, typical)
-    threshold = _threshold(priorities, int(_KEPT * config.sample_rows))
+    threshold = _threshold(priorities, int(_KEPT * capacity))
     draw = _draw(held, priorities / threshold, signals, (now, 1))
     return Sample((draw.survivors,), threshold, typical), draw
 

@@ -49,7 +49,7 @@ def _half_life(half_life: object) -> float | None:
 def memory_needed(config: Config) -> int:
     """An upper estimate in bytes, beyond the input and JAX itself."""
     heads, size = len(config.losses), config.most_columns
-    beyond_page = max(config.sample_rows - config.page_rows, 0) * config.refit
+    beyond_page = max(config.most_sample_rows - config.page_rows, 0) * config.refit
     grids = _GRID_BYTES * config.dim * _GRID_COPIES * (heads + 1)
     rows = 0 if config.sparse else (_PAGE_BYTES * config.page_rows + _SAMPLE_BYTES * beyond_page) * config.dim
     return grids + rows + _SOLVE_BYTES * size * (config.page_rows + beyond_page + size * heads)
@@ -57,7 +57,7 @@ def memory_needed(config: Config) -> int:
 
 def within_memory(config: Config, limit: float) -> Config:
     """The settings with as large a sample as the limit allows."""
-    while memory_needed(config) > limit and config.sample_rows > config.page_rows:
+    while memory_needed(config) > limit and config.most_sample_rows > config.page_rows:
         config = replace(config, halvings=config.halvings + 1)
     if (needed := memory_needed(config)) > limit:
         remedy = "fewer columns or quantiles" + ("" if config.sparse else ", a sparse matrix")

@@ -62,6 +62,11 @@ class Loss(ABC):
         """The level that tells this head from the others."""
         return None
 
+    @property
+    def tail(self) -> float:
+        """The share of the rows that a fit means to leave on its thinner side."""
+        return 0.5
+
     def accepts(self, y: Host) -> Host:
         return np.ones(len(y), bool)
 

@@ -38,6 +38,10 @@ class Quantile(Loss):
     def quantile(self) -> float:
         return self.level
 
+    @property
+    def tail(self) -> float:
+        return min(self.level, 1 - self.level)
+
     def value(self, predictions: Side, y: Side) -> Side:
         return (predictions - y) * self.slope(predictions, y)
 

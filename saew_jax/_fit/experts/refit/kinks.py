@@ -18,7 +18,7 @@ _LEAST_OF_SPREAD, _LEAST_OF_SIZE, _LEAST_SCALE = 1e-7, 1e-9, 1e-30
 # The bandwidth is half the distance within which a share of the rows lie. That share is this many times the thinner
 # tail's, times (parameters / rows in that tail) to this power. Smoothing pushes a quantile outward, and overfitting
 # pulls it inward. At this width they nearly cancel.
-_WINDOW, _NARROWING = 0.8, 0.3
+_WINDOW, _NARROWING = 1.4, 0.3
 # The window holds at least this many rows for each parameter, which can fit one exactly, and this many more.
 _ROWS_PER_PARAMETER, _SPARE_ROWS = 2, 8
 # Where all targets are tied at the constant, the bandwidth is this share of that for a Gaussian.
@@ -40,7 +40,7 @@ def smoothed(objective: Objective, predictions: Host, size: int) -> Objective:
     if not objective.loss.has_kink:
         return objective
     weights, units, tied = objective.weights.standing * objective.weights.heeded, objective.units, objective.tied
-    rows, tail, residuals = objective.observations, _tail(objective), objective.y - predictions
+    rows, tail, residuals = objective.observations, objective.loss.tail, objective.y - predictions
     gaps = abs(residuals - objective.loss.best_shift(residuals, weights))
     scale = float(weighted_quantile(gaps[~tied], weights[~tied], _SCALE_LEVEL)) if not tied.all() else 0.0
     scale = max(scale, _LEAST_OF_SPREAD * units.unit) or _LEAST_OF_SIZE * abs(units.y_origin) or _LEAST_SCALE
@@ -55,17 +55,12 @@ def smoothed(objective: Objective, predictions: Host, size: int) -> Objective:
 
 def least_dispersion(objective: Objective) -> float:
     """Residuals that pile up at the kink would make its curvature infinite, and any gain significant."""
-    tail, scale = _tail(objective), objective.smoothing.max_step / _MAX_STEP
+    tail, scale = objective.loss.tail, objective.smoothing.max_step / _MAX_STEP
     return tail * (1 - tail) * scale * max(_tied_share(objective), _LEAST_DISPERSION)
 
 
 def _tied_share(objective: Objective) -> float:
     return float(np.average(objective.tied, weights=objective.weights.standing))
-
-
-def _tail(objective: Objective) -> float:
-    below = float(objective.loss.slope(np.ones(1), np.zeros(1))[0])
-    return min(below, 1 - below)
 
 
 def sharpened(objective: Objective, theta: Host, tolerance: float) -> tuple[Objective, Host]:

@@ -13,7 +13,7 @@ _FINE_RANGE, _FINE, _COARSE, _FAR, _FAR_STEP = (0.4, 5), 0.75, 0.5, 20, 0.25
 _MOST_PENALTIES = 60
 # Below this penalty, the path ends with the first step that gains less than this much deviance.
 _LOW_PENALTY, _STILL_GAINING = 0.02, 0.5
-# It also ends at this many columns a row, beyond which its risk cannot be estimated.
+# It also ends at this many columns a row, beyond which its risk cannot be estimated. A tail has fewer rows.
 _COLUMNS_PER_ROW = 0.7
 # A solve takes in as many new columns as are in use, and this many more. It is repeated while others have a gradient
 # of this many penalties, at most this often.
@@ -37,7 +37,9 @@ class Path:
     """Solutions at falling penalties, computed as they are asked for."""
 
     def __init__(self, objective: Objective, largest: int, thorough: bool) -> None:
-        rows = min(objective.observations - 1, len(objective.y) + len(objective.summary.matrix))
+        rows = min(
+            2 * objective.loss.tail * objective.observations - 1, len(objective.y) + len(objective.summary.matrix)
+        )
         self._objective, self._largest, self._thorough = objective, min(largest, _COLUMNS_PER_ROW * rows), thorough
         self.best = _constant(objective)
         self.solutions, self._gradient = [self.best], objective.whole_gradient(self.best.theta, self.best.slopes)

@@ -34,15 +34,19 @@ def advance(old: Together, rows: Rows, now: int, contexts: Sequence[Context]) ->
         aged = (state._replace(dropped=state.dropped.aged(float(contexts[0].decay))) for state in old.states)
         old = old._replace(states=tuple(aged))
     new = _admitted(old, sample.arriving(rows, now, len(contexts)), now, contexts)
-    if not stretch.renews and new.sample.size < config.sample_rows:
+    if not stretch.renews and new.sample.size < _capacity(new.states, config):
         return new, False
     held = sample.remembered(new.sample.held(), config, now)
     states = _solved(new.states, held, now, contexts)
-    if len(held.places) < config.sample_rows or stretch.ends_stream:
+    if len(held.places) < (capacity := _capacity(states, config)) or stretch.ends_stream:
         return Together(new.sample._replace(parts=(held,)), states), True
     weights, signals = held.weights(config, now), _signals(states, held.rows, contexts)
-    thinner, draw = sample.thinned(held, weights, signals, config, now)
+    thinner, draw = sample.thinned(held, weights, signals, capacity, now)
     return Together(thinner, _summarised(states, held.rows, weights, signals, draw, contexts[0])), True
+
+
+def _capacity(states: Sequence[State], config: Config) -> int:
+    return config.sample_rows(max(state.size for state in states))
 
 
 def _admitted(old: Together, new: Held, now: int, contexts: Sequence[Context]) -> Together:

@@ -46,10 +46,13 @@ class State(NamedTuple):
         dropped = Dropped(np.zeros(1 + dim), columns, np.zeros((len(columns) + 2,) * 2), zero, zero)
         return State(Linear(zero, np.zeros(dim)), False, FIRST_SMOOTHING, zero, dropped)
 
+    @property
+    def size(self) -> int:
+        return int(np.count_nonzero(self.model.slopes))
+
     def is_crowded(self, config: Config) -> bool:
         """Whether more columns seem to matter than it can use."""
-        in_use = np.count_nonzero(self.model.slopes)
-        return bool(config.most_columns < config.dim and in_use >= _CROWDED * config.most_columns)
+        return config.most_columns < config.dim and self.size >= _CROWDED * config.most_columns
 
     def overflows(self, config: Config) -> bool:
         """Whether another expert should learn all the columns. Sparse ones show their worth too slowly to wait."""
