@@ -154,3 +154,11 @@ def test_online_predictions_survive_values_far_outside_those_seen(loss):
     clean = saew_jax.fit(X, y, **options).progressive_loss
     X[-3:, 1] = 1e12 * np.where(y[-3:] > y.mean(), -1, 1)
     assert saew_jax.fit(X, y, **options).progressive_loss < 1.1 * clean
+
+
+def test_many_weak_effects_on_a_rare_event():
+    """Few of them are clear enough for a subset, and together they matter."""
+    rng = np.random.default_rng(0)
+    X, theta = rng.normal(size=(300_000, NARROW)), np.append(1, np.full(NARROW - 1, 0.12))
+    y = rng.random(len(X)) < expit(X @ theta - 7.5)
+    assert np.count_nonzero(saew_jax.fit(X, y, loss="logistic").coef) >= 9

@@ -91,12 +91,13 @@ def _with_fitted_trust(objective: Objective, search: Callable[[Objective], Rated
 
 def _lasso_share(objective: Objective, shrunk: Rated, subset: Rated) -> float:
     lead = risk.excess(objective, subset, shrunk) - risk.windfall(objective, shrunk, subset)
-    lead += subsets.search_cost(objective, subset) - _NOTICEABLE * objective.observations
+    # The whole deviance. It is about one for each observation, unless outliers swell it.
+    whole = min(2 * _loss(objective, subset) / subset.dispersion, objective.observations)
+    lead += subsets.search_cost(objective, subset) - _NOTICEABLE * whole
     # The noise in the estimate of the lasso's risk grows with the columns that it adds.
     error = np.sqrt(max(shrunk.size - subset.size, 0))
     if subset.size:
         lead += risk.windfall(objective, subset, shrunk)
-        whole = 2 * _loss(objective, subset) / subset.dispersion
         lead = lead / np.clip(_WIDEST_RANGE * whole / _BLEND_RANGE, _TINY, 1) + _HEAD_START - _ERRORS * error
     else:
         lead -= _OVER_NOTHING + _ERRORS_OVER_NOTHING * error
