@@ -120,7 +120,7 @@ def test_halves_of_the_grid_start_afresh_in_turn():
 
 
 X = RNG.normal(size=(50, 4)) * [1, 100, 0.01, 0] + [0, 1e6, -3, 7]
-UNITS = Units(X[0], 5.0, Columns(50.0, X.mean(0), X.var(0)), offset=20.0, unit=3.0)
+UNITS = Units(X[0], 5.0, Columns(50.0, X.mean(0), X.var(0), *[np.ptp(X, 0)] * 2), offset=20.0, unit=3.0)
 
 
 def predictions(model):

@@ -50,7 +50,9 @@ def objective_of(X, y, loss):
     rows, dim = X.shape
     ones, config = np.ones(rows), Config(dim, (loss,))
     summary = target.update(target.init(y[0]), y, ones, ones, 1.0, False)
-    units = Units(X[0], 0.0, Columns(rows, X.mean(0), X.var(0)), loss.baseline(summary), loss.spread(summary))
+    units = Units(
+        X[0], 0.0, Columns(rows, X.mean(0), X.var(0), *[np.ptp(X, 0)] * 2), loss.baseline(summary), loss.spread(summary)
+    )
     dropped = refit.init(config).dropped
     design = Design(sample.arriving(Rows(X, y, ones, ones), rows, 1), rows, units, config, dropped.columns)
     return Objective.of(design, 0, dropped, units)

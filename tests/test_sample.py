@@ -20,7 +20,7 @@ def streamed(X, y, first=0):
 
     def signals(rows):
         slopes = 0.01 - rows.y[:, None]
-        return sample.Signals(slopes, np.ones_like(slopes), tables.rarities(rows.X, mean, sd))
+        return sample.Signals(slopes, np.ones_like(slopes), tables.rarities(rows.X, mean, 1 / sd, np.inf))
 
     for stop in range(PAGE, len(y) + 1, PAGE):
         rows = Rows(X[stop - PAGE : stop], y[stop - PAGE : stop], *np.ones((2, PAGE)))
@@ -69,8 +69,12 @@ def test_dense_and_sparse_tables_give_the_same_products():
     for X in (dense, tables.table(stored, 40)):
         np.testing.assert_allclose(tables.predictions(X, slopes, origin), (dense - origin) @ slopes)
         np.testing.assert_allclose(tables.sums(X, factors, origin), [factors.sum(), *factors @ (dense - origin)])
-        np.testing.assert_allclose(tables.squares(X, weights, origin), weights @ (dense - origin) ** 2)
-        np.testing.assert_allclose(tables.rarities(X, dense.mean(0), dense.std(0)), (z**2 * (abs(z) > 4.5)).sum(1))
+        np.testing.assert_allclose(
+            tables.moments(X, weights, origin), [weights @ (dense - origin) ** k for k in (1, 2)]
+        )
+        np.testing.assert_allclose(
+            tables.rarities(X, dense.mean(0), 1 / dense.std(0), np.inf), (z**2 * (abs(z) > 5)).sum(1)
+        )
 
 
 def blas_threads():

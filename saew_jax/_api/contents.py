@@ -88,7 +88,7 @@ class Contents:
         config, table, fitted = self.description.config, tables.Table(X, self.description.names), self.fitted
         tables.require_width(table, config.dim)
         tables.require_rows("X", table.rows)
-        parts = [part[:, fitted.columns] @ fitted.slopes.T for part in table.slices(config.page_rows)]
+        parts = [part[:, fitted.columns] @ fitted.slopes.T for part in table.slices(config.window_rows)]
         predictions = np.concatenate(parts) + fitted.intercepts
         if config.quantiles is None:
             return predictions

@@ -64,20 +64,19 @@ def feed(
         raise ValueError(f"mesh must be a jax.sharding.Mesh or None, got {mesh!r}.")
     config, state, pending = learner.config, learner.stream, list(learner.pending)
     mesh = None if mesh is None else sharding.flat(mesh)
-    count, read = sum(len(part.y) for part in pending), 0
+    fill, read = paging.Fill().plus(*pending), 0
     for chunk in chunks:
         owned = len(pending)
         for rows in rows_of(chunk, config, read):
-            room = config.page_rows - count
-            if len(rows.y) > room:
-                full = Learner(config, state, (*pending, rows.cut(0, room)))
+            while len(rows.y) > (room := fill.room(rows, config)):
+                full = Learner(config, state, (paging.page_of([*pending, rows.cut(0, room)]),))
+                rows, pending, fill, owned = rows.cut(room, len(rows.y)), [], paging.Fill(), 0
                 state = _learn(full, mesh, last=False)
-                rows, pending, count, owned = rows.cut(room, len(rows.y)), [], 0, 0
                 # The host prepares one page while the device works on another, and runs no further ahead.
-                if (earlier := jax.block_until_ready(full.totals)) and show:
-                    show(full.rows - config.page_rows - learner.rows, earlier.mean_loss)
+                if (earlier := jax.block_until_ready(full.totals)) and show and full.stream:
+                    show(full.stream.rows - learner.rows, earlier.mean_loss)
             pending.append(rows)
-            count += len(rows.y)
+            fill = fill.plus(rows)
         if pending[owned:]:
             # The caller may reuse its buffers.
             pending[owned:] = [joined(pending[owned:])]
@@ -104,18 +103,17 @@ def shifted(learner: Learner, shift: Host) -> Learner:
     """The learner as if every row so far, all dense, had been moved by `shift`."""
     state = learner.stream
     if state is not None:
-        with compiling.engine_settings():
-            columns = state.columns._replace(mean=jax.device_put(np.asarray(state.columns.mean) + shift))
+        columns = state.columns._replace(mean=state.columns.mean + shift)
         state = state._replace(origin=state.origin + shift, columns=columns, sample=state.sample.shifted(shift))
     return Learner(learner.config, state, tuple(part._replace(X=part.X + shift) for part in learner.pending))
 
 
 def _learn(learner: Learner, mesh: Mesh | None, last: bool) -> stream.Stream:
-    config, state, parts = learner
+    config, state, page = learner.config, learner.stream, paging.page_of(learner.pending)
     with compiling.engine_settings():
         if state is None:
-            state = stream.init(config, *paging.origin_of(parts, config), float(parts[0].y[0]))
-        return stream.learn(config, state, paging.page_of(parts, config), last, mesh)
+            state = stream.init(config, *paging.origin_of(page, config), float(page.y[0]))
+        return stream.learn(config, state, page, last, mesh)
 
 
 def _callers_level() -> int:

@@ -1,55 +1,51 @@
-"""From held rows to a page on the device."""
+"""Where a page ends, and the point from which its columns are measured."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from .._fit import pages
 from .._fit.arrays import Host
-from .._fit.config import Config
+from .._fit.config import PAGE_ENTRIES, Config
 from .._fit.rows import Csr, Rows, joined
 
-_ALIGNMENT = 64  # JAX adopts a buffer so aligned, where it would copy another
-# A sparse page has room for a power of two of entries, from this one up, so that few programs are compiled.
-_LEAST_CAPACITY = 2**16
 # The origin is the median of this many first rows, so that a few wild ones do not set it.
 _ORIGIN_ROWS = 9
 
 
-def page_of(parts: Sequence[Rows], config: Config) -> pages.RawPage:
-    """A copy of the parts, filled up to a page and placed on the device."""
-    y, weights = np.zeros((2, config.page_rows))
-    count = sum(len(part.y) for part in parts)
-    y[:count] = np.concatenate([part.y for part in parts])
-    y[count:] = y[0]
-    weights[:count] = np.concatenate([part.weights for part in parts])
-    counts = np.ones(config.page_rows)
-    counts[:count] = np.concatenate([part.counts for part in parts])
-    dense = [part.X for part in parts if not isinstance(part.X, Csr)]
-    X = _filled(dense, count, config) if dense else joined(parts).X
-    on_device = _sparse(X) if isinstance(X, Csr) else pages.Dense(jax.device_put(X))
-    return pages.RawPage(on_device, Rows(X, y, weights, counts))
+class Fill(NamedTuple):
+    """How much of a page is taken."""
+
+    rows: int = 0
+    entries: int = 0  # of sparse rows
+
+    def plus(self, *parts: Rows) -> "Fill":
+        entries = sum(len(part.X.data) for part in parts if isinstance(part.X, Csr))
+        return Fill(self.rows + sum(len(part.y) for part in parts), self.entries + entries)
+
+    def room(self, more: Rows, config: Config) -> int:
+        """For how many of these rows, or more."""
+        room = max(config.page_rows - self.rows, 0)
+        if config.is_entrywise and isinstance(more.X, Csr):
+            return min(room, int(np.searchsorted(more.X.indptr, PAGE_ENTRIES - self.entries)))
+        return room
 
 
-def _sparse(csr: Csr) -> pages.Sparse:
-    capacity = max(_LEAST_CAPACITY, 1 << (len(csr.data) - 1).bit_length())
-    triples = csr.row_numbers, csr.indices, csr.data
-    return pages.Sparse(*(jax.device_put(np.pad(values, (0, capacity - len(values)))) for values in triples))
+def page_of(parts: Sequence[Rows]) -> Rows:
+    """In one layout, since the rounding of a product depends on that."""
+    parts = [part for part in parts if len(part.y)]
+    rows = parts[0] if len(parts) == 1 else joined(parts)
+    X = rows.X if isinstance(rows.X, Csr) else np.ascontiguousarray(rows.X)
+    return Rows(X, *map(np.ascontiguousarray, rows[1:]))
 
 
-def _filled(parts: Sequence[Host], count: int, config: Config) -> Host:
-    dtype = np.result_type(*{part.dtype for part in parts})
-    size = config.page_rows * config.dim * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    values = raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(config.page_rows, config.dim)
-    np.concatenate(parts, out=values[:count])
-    values[count:] = values[0]
-    return values
-
-
-def origin_of(parts: Sequence[Rows], config: Config) -> tuple[Host, float]:
+def origin_of(page: Rows, config: Config) -> tuple[Host, float]:
     """The median of each column over the first rows, and that of the target."""
-    first = joined([part.head(_ORIGIN_ROWS) for part in parts[:_ORIGIN_ROWS]]).head(_ORIGIN_ROWS)
-    X, middle = first.X.dense(config.dim) if isinstance(first.X, Csr) else first.X, len(first.y) // 2
-    return np.sort(X, axis=0)[middle].astype(np.float64), float(np.sort(first.y)[middle])
+    first, origin = page.head(_ORIGIN_ROWS), np.zeros(config.dim)
+    X, middle = first.X, len(first.y) // 2
+    if isinstance(X, Csr):
+        columns, indices = np.unique(X.indices, return_inverse=True)
+        origin[columns] = np.sort(X._replace(indices=indices).dense(len(columns)), axis=0)[middle]
+    else:
+        origin[:] = np.sort(X, axis=0)[middle]
+    return origin, float(np.sort(first.y)[middle])

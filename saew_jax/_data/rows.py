@@ -44,7 +44,7 @@ def chunks(X: Any, y: Any, sample_weight: Any, counts: Any, names: Sequence[str]
 def rows_of(chunk: Chunk, config: Config, first_row: int) -> Iterator[Rows]:
     """The chunk, a page's worth at a time. The arrays may be views of the caller's."""
     tables.require_width(chunk.table, config.dim)
-    size = config.page_rows
+    size = config.window_rows
     for start, X in zip(range(0, chunk.table.rows, size), chunk.table.slices(size, first_row), strict=True):
         part, at = slice(start, start + size), first_row + start
         y = tables.checked("y", chunk.y[part], at)
@@ -78,6 +78,6 @@ def _stored(X: Any, config: Config) -> np.ndarray | Csr:
     if not config.sparse:
         return X.toarray() if tables.is_sparse(X) else X
     if tables.is_sparse(X):
-        return Csr(X.indptr.astype(np.int64), X.indices.astype(np.int32), X.data.astype(np.float64))
+        return Csr.of(X)
     row, column = np.nonzero(X)
     return Csr(np.searchsorted(row, np.arange(len(X) + 1)), column.astype(np.int32), X[row, column].astype(float))

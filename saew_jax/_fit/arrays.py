@@ -9,7 +9,5 @@ if TYPE_CHECKING:
 
 Host: TypeAlias = np.ndarray
 Device: TypeAlias = "jax.Array"
-# For a formula that serves on both sides,
+# For a formula that serves on both sides.
 Side = TypeVar("Side", Host, Device)
-# and for the arrays of a record that does.
-Held = TypeVar("Held", bound="Host | Device")

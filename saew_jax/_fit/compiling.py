@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 
@@ -13,9 +13,12 @@ from . import threads
 from .losses import LOSSES, Loss
 
 Result = TypeVar("Result")
+Options: TypeAlias = tuple[tuple[str, bool | int | str], ...]
 
 # A first fit is mostly compilation. XLA's older CPU code generator takes a third less time, and its code runs as fast.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+QUICK: Options = (("xla_cpu_use_fusion_emitters", False),)
+# For a loop of steps that are too small to share between a CPU's threads.
+SMALL_STEPS: Options = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
 
 def _flatten(loss: Loss) -> tuple[list[object], type[Loss]]:
@@ -36,20 +39,25 @@ def engine_settings() -> Iterator[None]:
         yield
 
 
-def jit(function: Callable[..., Result], static: tuple[str, ...] = ()) -> Callable[..., Result]:
+def jit(
+    function: Callable[..., Result],
+    static: tuple[str, ...] = (),
+    donated: tuple[str, ...] = (),
+    options: Options = QUICK,
+) -> Callable[..., Result]:
     """`jax.jit` for a function that is never called from another jitted one. It sets no global option."""
 
     @functools.cache
     def compiled() -> Callable[..., Result]:
-        return jax.jit(function, static_argnames=static, compiler_options=_supported())
+        return jax.jit(function, static_argnames=static, donate_argnames=donated, compiler_options=_supported(options))
 
     return functools.wraps(function)(lambda *args, **kwargs: compiled()(*args, **kwargs))
 
 
 @functools.cache
-def _supported() -> dict[str, Any] | None:
+def _supported(options: Options) -> dict[str, bool | int | str] | None:
     try:
-        jax.jit(lambda x: x, compiler_options=_OPTIONS).lower(0).compile()
-    except jax.errors.JaxRuntimeError:  # a release of XLA without the option
+        jax.jit(lambda x: x, compiler_options=dict(options)).lower(0).compile()
+    except jax.errors.JaxRuntimeError:  # a release of XLA without one of them
         return None
-    return _OPTIONS
+    return dict(options)

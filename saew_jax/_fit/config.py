@@ -7,23 +7,30 @@ import numpy as np
 from .arrays import Host
 from .losses import Loss
 
-# Up to this width, the square loss keeps exact statistics of the rows that leave the sample.
-NARROW = 400
+# Up to this width, the square loss keeps exact statistics of the rows that leave the sample, at its square a row.
+_NARROW = 128
 # The refit may use every column of a table up to this wide, and this many of a wider one.
 _WIDEST_WHOLE, _MOST_COLUMNS = 1022, 510
 # Solving costs time in proportion to the sample's rows. It starts with this many, or half as many past this width.
-_SAMPLE_ROWS, _WIDE = 16_384, 512
+_SAMPLE_ROWS, _WIDE = 16_384, 256
 # It must show how the columns in use go together, so it grows to this many rows for each,
 _ROWS_PER_COLUMN = 128
 # up to this many rows, and this many dense values. It is never smaller than a page.
 _MOST_SAMPLE_ROWS, _SAMPLE_VALUES = 32_768, 2**25
-# A dense page holds about this many values, which stay in a processor's cache between its passes,
-_PAGE_VALUES = 2**20
+# A dense page holds up to this many values, enough to hide its fixed costs, or the second number if the model must
+# follow a drift,
+_PAGE_VALUES, _DRIFTING_PAGE_VALUES = 2**22, 2**20
 # in a number of rows that is one of these.
 _PAGE_ROWS = 4096, 2048, 1024
-# Rows for each step of the grid, while it is young and then older; the last size is a page. Small blocks learn faster,
+# Rows for each step of the grid, while it is young and then older. Small blocks learn faster,
 # and large ones make faster matrix products. A step on sparse rows costs the same for any block, so those are larger.
-_DENSE_BLOCKS, _SPARSE_BLOCKS = (16, 256), (256, 1024)
+_DENSE_BLOCKS, _SPARSE_BLOCKS = (16, 256, 1024), (256, 1024, 4096)
+# A sparse page costs O(dim) beyond its entries, and is shuffled, so it is long. It ends with the row that reaches this
+# many entries, and has this many rows at least and at most. Its rows are discounted alike, so a half-life shortens it.
+PAGE_ENTRIES, _SPARSE_PAGE_ROWS, _PAGES_PER_HALF_LIFE = 4_000_000, (256, 2**19), 2
+_WINDOW_ROWS = 8192
+# Nearby widths share programs: those in a step of this size, or of this share of the width if that is more.
+_WIDTH_STEP, _WIDTH_SHARE = 64, 0.25
 
 
 @dataclass(frozen=True)
@@ -50,17 +57,39 @@ class Config:
         return self.dim if self.max_features is None else self.max_features
 
     @property
+    def is_entrywise(self) -> bool:
+        """Whether the sparse expert leads, at a cost that follows the non-zeros."""
+        return self.sparse and self.refit
+
+    @property
     def page_rows(self) -> int:
-        return next((rows for rows in _PAGE_ROWS if self.sparse or rows * self.dim <= _PAGE_VALUES), _PAGE_ROWS[-1])
+        if self.is_entrywise:
+            return int(np.clip((self.half_life or np.inf) / _PAGES_PER_HALF_LIFE, *_SPARSE_PAGE_ROWS))
+        values = _PAGE_VALUES if self.half_life is None else _DRIFTING_PAGE_VALUES
+        return next((rows for rows in _PAGE_ROWS if self.sparse or rows * self.dim <= values), _PAGE_ROWS[-1])
+
+    @property
+    def window_rows(self) -> int:
+        """For which the online learners are compiled."""
+        return _WINDOW_ROWS if self.is_entrywise else self.page_rows
 
     @property
     def blocks(self) -> tuple[int, ...]:
-        return (*(_SPARSE_BLOCKS if self.sparse else _DENSE_BLOCKS), self.page_rows)
+        return _SPARSE_BLOCKS if self.sparse else _DENSE_BLOCKS
+
+    @property
+    def grid_width(self) -> int:
+        """The columns of the grid, but for its intercept."""
+        return _shared_width(self.dim + 1) - 1
+
+    @property
+    def sparse_width(self) -> int:
+        return _shared_width(self.dim)
 
     @property
     def most_sample_rows(self) -> int:
         usual = _MOST_SAMPLE_ROWS if self.sparse else min(_MOST_SAMPLE_ROWS, _SAMPLE_VALUES // self.dim)
-        return max(usual >> self.halvings, self.page_rows)
+        return max(usual >> self.halvings, self.window_rows)
 
     def sample_rows(self, columns: int) -> int:
         """With this many rows the sample is thinned, while the model uses that many columns."""
@@ -70,7 +99,7 @@ class Config:
     @property
     def is_exact(self) -> bool:
         """Whether rows that leave the sample are summarised without loss."""
-        return self.loss.is_quadratic and self.dim <= NARROW
+        return self.loss.is_quadratic and self.dim <= _NARROW and not self.sparse
 
     @property
     def most_columns(self) -> int:
@@ -80,3 +109,8 @@ class Config:
     def decay(self, age: int | Host) -> Host:
         """The factor on the weight of a row once `age` more have come."""
         return np.exp2(-np.asarray(age) / (self.half_life or np.inf))
+
+
+def _shared_width(dim: int) -> int:
+    step = max(_WIDTH_STEP, int(_WIDTH_SHARE * 2 ** (dim.bit_length() - 1)))
+    return -(-dim // step) * step

@@ -3,7 +3,6 @@
 import numpy as np
 
 from . import experts, linear, stream
-from .arrays import Host
 from .config import Config
 from .experts import refit
 from .linear import Linear, Units
@@ -16,17 +15,18 @@ _COSTLY_SAMPLING = 0.015
 
 
 def fitted(config: Config, state: stream.Stream) -> Fitted:
-    all_units = [stream.units(state, loss).on_host() for loss in config.losses]
+    all_units = [stream.units(state, loss) for loss in config.losses]
     models = [_model(config, state, index, units) for index, units in enumerate(all_units)]
-    slopes = np.stack([model.slopes for model in models]) + 0.0  # no negative zeros
+    used = np.flatnonzero(np.any([model.slopes != 0 for model in models], 0))
+    slopes = np.stack([model.slopes[used] for model in models]) + 0.0  # no negative zeros
     intercepts = np.array([linear.intercept(*pair) for pair in zip(all_units, models, strict=True)])
     if not (np.isfinite(slopes).all() and np.isfinite(intercepts).all()):
         raise FloatingPointError("The fit overflowed. Rescale the most extreme of X, y and sample_weight.")
-    used, columns = np.flatnonzero(slopes.any(0)), all_units[0].columns
+    columns = all_units[0].columns
     members = [_members(config, head) for head in state.heads]
     return Fitted(
         columns=used,
-        slopes=slopes[:, used],
+        slopes=slopes,
         intercepts=intercepts,
         means=columns.mean[used],
         sd=np.sqrt(columns.variance[used]),
@@ -38,14 +38,16 @@ def fitted(config: Config, state: stream.Stream) -> Fitted:
     )
 
 
-def _model(config: Config, state: stream.Stream, index: int, units: Units[Host]) -> Linear:
+def _model(config: Config, state: stream.Stream, index: int, units: Units) -> Linear:
     """BOA only knows who predicted the latest rows best, and on sorted rows that is whoever chases the trend.
 
     So its mixture replaces the refit only if that may lack columns, BOA prefers others, and the sample agrees.
     """
     head, chosen = state.heads[index], experts.of(config)
     shares, leader = head.mixer.shares, head.experts.get(refit.NAME)
-    if leader is not None and (not leader.overflows(config) or shares[list(chosen).index(refit.NAME)] >= _MAJORITY):
+    if leader is not None and (
+        config.sparse or not leader.is_crowded(config) or shares[list(chosen).index(refit.NAME)] >= _MAJORITY
+    ):
         return refit.model(leader, units)
     models = [expert.model(head.experts[name], units) for name, expert in chosen.items()]
     mixture = linear.mixture(units, models, shares, config.cap)

@@ -1,11 +1,11 @@
 """The one kind of model that every expert gives, and all conversions between units."""
 
 from collections.abc import Sequence
-from typing import Generic, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Held, Host
+from .arrays import Host
 from .scaling import Columns
 
 # An expert with less than this share of the favourite's weight stays out of a mixture, which keeps that sparse.
@@ -21,52 +21,49 @@ class Linear(NamedTuple):
     slopes: Host  # (dim,)
 
 
-class Units(NamedTuple, Generic[Held]):
+class Units(NamedTuple):
     """In standard units, columns have mean 0 and deviation 1, and a model is its slopes and then its intercept."""
 
     origin: Host  # a point amid the first rows, from which columns are measured to avoid cancellation
     y_origin: float  # the same for predictions
-    columns: Columns[Held]
+    columns: Columns
     offset: float  # the prediction that is 0 in standard units
     unit: float  # and the change in it that is 1
 
-    def on_host(self) -> "Units[Host]":
-        return Units(self.origin, self.y_origin, self.columns.on_host(), self.offset, self.unit)
+
+def level_at_means(units: Units, model: Linear) -> float:
+    return float(model.level + (units.columns.mean - units.origin) @ model.slopes)
 
 
-def level_at_means(units: Units[Host], model: Linear) -> float:
-    return float(model.level + np.sum((units.columns.mean - units.origin) * model.slopes))
-
-
-def to_standard(units: Units[Host], model: Linear) -> Host:
+def to_standard(units: Units, model: Linear) -> Host:
     slopes, intercept = units.columns.variance**0.5 * model.slopes, level_at_means(units, model) - units.offset
     return np.append(slopes, intercept) / units.unit
 
 
-def through_means(units: Units[Host], level: float, slopes: Host) -> Linear:
+def through_means(units: Units, level: float, slopes: Host) -> Linear:
     """The model that predicts `level` at the columns' means."""
-    return Linear(level - np.sum(slopes * (units.columns.mean - units.origin)), slopes)
+    return Linear(level - slopes @ (units.columns.mean - units.origin), slopes)
 
 
-def from_standard(units: Units[Host], theta: Host) -> Linear:
+def from_standard(units: Units, theta: Host) -> Linear:
     varies, theta = units.columns.varies, theta.astype(float)
     slopes = theta[:-1] * units.unit * varies / np.where(varies, np.sqrt(units.columns.variance), 1)
     return through_means(units, units.offset + units.unit * theta[-1], slopes)
 
 
-def intercept(units: Units[Host], model: Linear) -> float:
+def intercept(units: Units, model: Linear) -> float:
     """The prediction at zero."""
-    return float(model.level - np.sum(model.slopes * units.origin))
+    return float(model.level - model.slopes @ units.origin)
 
 
-def cut(units: Units[Host], model: Linear, size: int) -> Linear:
+def cut(units: Units, model: Linear, size: int) -> Linear:
     """The `size` strongest slopes, with the same prediction at the means."""
     slopes = model.slopes.copy()
     slopes[np.argsort(-np.abs(slopes) * np.sqrt(units.columns.variance), kind="stable")[size:]] = 0
     return through_means(units, level_at_means(units, model), slopes)
 
 
-def mixture(units: Units[Host], models: Sequence[Linear], weights: Host, cap: int) -> Linear:
+def mixture(units: Units, models: Sequence[Linear], weights: Host, cap: int) -> Linear:
     """The favourites among the models, mixed, then cut to their mean number of columns."""
     weights = np.maximum(weights - _LEAST_SHARE * weights.max(), 0)
     weights /= weights.sum()

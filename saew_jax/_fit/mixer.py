@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -11,17 +10,13 @@ import numpy as np
 from jax import lax
 
 from .._algorithms import boa
-from .._algorithms.contract import select
 from . import compiling, online
 from .arrays import Device, Host
 from .experts.protocol import Context
-from .linear import Units
 from .losses import Loss
 from .pages import Page
 from .result import History
 
-# The share of its weights that BOA keeps at a restart. The experts have just changed, so most goes back to the prior.
-_MEMORY = 0.3
 # The progressive loss is held to this many times the baseline's. What is above one pays for trying a young model.
 _ALLOWANCE = 1.05
 # A history this long drops every other entry.
@@ -59,7 +54,7 @@ def learn(state: Mixer, forecasts: Sequence[online.Forecast], prior: Host, page:
     restart = np.bool_(context.stretch.restarts_mixer)
     bounds = np.stack(context.loss.plausible(*context.seen))
     extremes = context.loss.inverse_link(bounds)
-    rows = _Rows(page.y, context.new_weights, bounds, extremes, context.units, context.batch)
+    rows = _Rows(page.y, page.weights, bounds, extremes, context.units.offset, context.units.unit, context.batch)
     return _learn(state, forecasts, prior, restart, context.loss, rows, context.config.blocks)
 
 
@@ -68,7 +63,8 @@ class _Rows(NamedTuple):
     weights: Host
     bounds: Host  # (2, rows): of a sensible prediction
     extremes: Host  # (2, rows): the targets that those stand for
-    units: Units[Device]
+    offset: float
+    unit: float
     batch: online.Batch
 
 
@@ -82,24 +78,11 @@ def _learn(
     rows: _Rows,
     blocks: tuple[int, ...],
 ) -> Mixer:
-    batch, units, y = rows.batch, rows.units, rows.y
     matrix = jnp.stack(forecasts)
-    matrix = jnp.clip(matrix, *((rows.bounds - units.offset) / units.unit).astype(matrix.dtype))
-    size = jnp.asarray(blocks)[batch.block]
-    block_of_row = (jnp.arange(len(y)) - batch.start) // size
-
-    def learn_block(index: Device, carry: tuple[boa.State, Device]) -> tuple[boa.State, Device]:
-        mixer, made = carry
-        inside = block_of_row == index
-        mixture = jnp.sum(mixer.weights[:, None] * matrix, 0)
-        slopes = jnp.where(inside, loss.slope(mixture + batch.offset, jnp.asarray(batch.y)) * batch.weights, 0)
-        return boa.advance(mixer, jnp.sum(matrix * slopes, 1)), jnp.where(inside, mixture, made)
-
-    remembered = jnp.where(prior > 0, _MEMORY * state.boa.weights + (1 - _MEMORY) * prior, 0)
-    fresh = boa.init(replace(state.boa.params, prior=remembered / remembered.sum()))
-    start = select(restart, fresh, state.boa), jnp.zeros_like(matrix[0])
-    mixer, made = lax.fori_loop(0, batch.steps(size), learn_block, start)
-    return Mixer(mixer, _hedged(state.totals, loss, units.unit * made.astype(y.dtype), rows))
+    matrix = jnp.clip(matrix, *((rows.bounds - rows.offset) / rows.unit).astype(matrix.dtype))
+    size = jnp.asarray(blocks)[rows.batch.block]
+    weights, made = online.mixed(online.restarted(state.boa, prior, restart), matrix, loss, rows.batch, size)
+    return Mixer(weights, _hedged(state.totals, loss, rows.unit * made.astype(rows.y.dtype), rows))
 
 
 def _hedged(totals: Totals, loss: Loss, moves: Device, rows: _Rows) -> Totals:
@@ -108,7 +91,7 @@ def _hedged(totals: Totals, loss: Loss, moves: Device, rows: _Rows) -> Totals:
     The loss is convex, so a share of a move risks at most that share of its worst outcome. The allowance then holds
     for as long as targets stay plausible.
     """
-    y, weights, baseline = jnp.asarray(rows.y), jnp.asarray(rows.weights), jnp.full(len(moves), rows.units.offset)
+    y, weights, baseline = jnp.asarray(rows.y), jnp.asarray(rows.weights), jnp.full(len(moves), rows.offset)
     naive = weights * loss.value(baseline, y)
     extremes = jnp.asarray(rows.extremes)
     worst = weights * jnp.max(loss.value(baseline + moves, extremes) - loss.value(baseline, extremes), 0)

@@ -1,18 +1,24 @@
 """A stretch of rows as the online learners see it: in standard units, in float32, and in blocks."""
 
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from .._algorithms import boa
+from .._algorithms.contract import select
 from . import tables
 from .arrays import Device, Host
 from .linear import Linear, Units
 from .losses import Loss
-from .rows import Rows
+from .pages import Page
 from .schedule import Stretch
 
 _LARGEST_TARGET = 1e30  # within float32
+# The share of its weights that BOA keeps at a restart. The experts have just changed, so most goes back to the prior.
+_MEMORY = 0.3
 
 # A prediction for each row of the page, in standard units.
 Forecast: TypeAlias = "Device | Host"
@@ -26,11 +32,16 @@ class Batch(NamedTuple):
     stop: Host
     block: Host  # which of the block sizes to use
 
+    def window(self, start: int, size: int) -> "Batch":
+        first, last = np.clip([self.start - start, self.stop - start], 0, size).astype(np.int32)
+        part = slice(start, start + size)
+        return self._replace(y=self.y[part], weights=self.weights[part], start=first, stop=last)
+
     def steps(self, size: Device) -> Device:
         return (self.stop - self.start + size - 1) // size
 
 
-def batch(loss: Loss, units: Units[Device], y: Host, weights: Host, stretch: Stretch) -> Batch:
+def batch(loss: Loss, units: Units, y: Host, weights: Host, stretch: Stretch) -> Batch:
     offset = units.offset
     if loss.in_target_units:
         y, offset = np.clip((y - offset) / units.unit, -_LARGEST_TARGET, _LARGEST_TARGET), 0
@@ -42,9 +53,28 @@ def limited(loss: Loss, predictions: Device) -> Device:
     return jnp.clip(predictions, -loss.online_limit, loss.online_limit)
 
 
-def forecast(model: Linear, rows: Rows, units: Units[Device]) -> Host:
+def forecast(model: Linear, page: Page, units: Units) -> Host:
     """From the raw rows, since one wild value leaves the others of its column no digits in standard units."""
-    X, made = tables.table(rows.X, len(units.origin)), np.zeros(len(rows.y), np.float32)
+    X, made = tables.table(page.rows.X, len(units.origin)), np.zeros(len(page.y), np.float32)
     predictions = model.level + tables.predictions(X, model.slopes, units.origin)
     made[: len(predictions)] = np.clip((predictions - units.offset) / units.unit, -_LARGEST_TARGET, _LARGEST_TARGET)
     return made
+
+
+def restarted(state: boa.State, prior: Device, restart: Device) -> boa.State:
+    remembered = jnp.where(prior > 0, _MEMORY * state.weights + (1 - _MEMORY) * prior, 0)
+    return select(restart, boa.init(replace(state.params, prior=remembered / remembered.sum())), state)
+
+
+def mixed(state: boa.State, matrix: Device, loss: Loss, batch: Batch, size: Device) -> tuple[boa.State, Device]:
+    """BOA after the stretch, and its mixture of the forecasts, (experts, rows), in blocks of `size` rows."""
+    block_of_row = (jnp.arange(len(batch.y)) - batch.start) // size
+
+    def learn_block(index: Device, carry: tuple[boa.State, Device]) -> tuple[boa.State, Device]:
+        state, made = carry
+        inside = block_of_row == index
+        mixture = jnp.sum(state.weights[:, None] * matrix, 0)
+        slopes = jnp.where(inside, loss.slope(mixture + batch.offset, jnp.asarray(batch.y)) * batch.weights, 0)
+        return boa.advance(state, jnp.sum(matrix * slopes, 1)), jnp.where(inside, mixture, made)
+
+    return lax.fori_loop(0, batch.steps(size), learn_block, (state, jnp.zeros_like(matrix[0])))

@@ -1,9 +1,14 @@
 """Rows of data on the host, dense or sparse."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+_WIDEST = np.iinfo(np.int32).max
 
 
 class Csr(NamedTuple):
@@ -20,10 +25,26 @@ class Csr(NamedTuple):
         X[self.row_numbers, self.indices] = self.data
         return X
 
+    def cut(self, start: int, stop: int) -> "Csr":
+        indptr = self.indptr[start : stop + 1]
+        return Csr(indptr - indptr[0], self.indices[indptr[0] : indptr[-1]], self.data[indptr[0] : indptr[-1]])
+
     def take(self, chosen: np.ndarray) -> "Csr":
-        lengths = np.diff(self.indptr)
-        entries = np.repeat(chosen, lengths)
-        return Csr(np.append(0, np.cumsum(lengths[chosen])), self.indices[entries], self.data[entries])
+        return self.reordered(np.flatnonzero(chosen))
+
+    def reordered(self, order: np.ndarray) -> "Csr":
+        return Csr.of(self.matrix(_WIDEST)[order])
+
+    def matrix(self, dim: int) -> "sparse.csr_array":
+        from scipy import sparse  # which a model that only predicts need not load
+
+        # With a wider type for the one, SciPy would copy the other.
+        indptr = self.indptr.astype(np.int32) if self.indptr[-1] <= _WIDEST else self.indptr
+        return sparse.csr_array((self.data, self.indices, indptr), (len(indptr) - 1, dim))
+
+    @staticmethod
+    def of(X: "sparse.csr_array") -> "Csr":
+        return Csr(X.indptr.astype(np.int64), X.indices.astype(np.int32, copy=False), X.data.astype(float, copy=False))
 
 
 class Rows(NamedTuple):
@@ -34,19 +55,24 @@ class Rows(NamedTuple):
     weights: np.ndarray  # of all the observations that a row stands for
     counts: np.ndarray  # how many those are
 
+    @property
+    def sparse(self) -> Csr:
+        assert isinstance(self.X, Csr)
+        return self.X
+
     def cut(self, start: int, stop: int) -> "Rows":
-        X = self.X
-        if isinstance(X, Csr):
-            first, last = X.indptr[start], X.indptr[stop]
-            X = Csr(X.indptr[start : stop + 1] - first, X.indices[first:last], X.data[first:last])
-        else:
-            X = X[start:stop]
+        X = self.X.cut(start, stop) if isinstance(self.X, Csr) else self.X[start:stop]
         return Rows(X, self.y[start:stop], self.weights[start:stop], self.counts[start:stop])
 
     def take(self, chosen: np.ndarray) -> "Rows":
         """A copy of the rows where `chosen` is true."""
         X = self.X.take(chosen) if isinstance(self.X, Csr) else self.X[chosen]
         return Rows(X, self.y[chosen], self.weights[chosen], self.counts[chosen])
+
+    def shuffled(self, seed: int) -> "Rows":
+        order = np.random.default_rng(seed).permutation(len(self.y))
+        X = self.X.reordered(order) if isinstance(self.X, Csr) else self.X[order]
+        return Rows(X, self.y[order], self.weights[order], self.counts[order])
 
     def head(self, count: int) -> "Rows":
         return self.cut(0, min(len(self.y), count))

@@ -1,13 +1,12 @@
 """The running location and scale of the columns."""
 
-from typing import Generic, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Device, Held, Host, Side
-from .pages import Dense, Sparse, Standard
+from . import tables
+from .arrays import Host
+from .rows import Csr
 
 # A column whose deviation is below this share of its mean differs by float64's rounding alone.
 _ROUNDING = 1e-15
@@ -15,31 +14,32 @@ _ROUNDING = 1e-15
 TINY_VARIANCE = 1e-290
 
 
-class Columns(NamedTuple, Generic[Held]):
-    weight: Held
-    mean: Held  # (dim,)
-    variance: Held  # (dim,)
+class Columns(NamedTuple):
+    weight: float
+    mean: Host  # (dim,)
+    variance: Host  # (dim,)
+    # (dim,): bounds on the distance of a dense column's values from its mean, in the latest stretch and in any
+    latest_reach: Host
+    reach: Host
 
     @property
-    def varies(self: "Columns[Side]") -> Side:
+    def varies(self) -> Host:
         return self.variance > (_ROUNDING * self.mean) ** 2 + TINY_VARIANCE
 
-    def on_host(self) -> "Columns[Host]":
-        return Columns(*map(np.asarray, self))
+    @property
+    def inverse_sd(self) -> Host:
+        """Zero for a constant column."""
+        return self.varies / np.sqrt(self.variance + TINY_VARIANCE)
 
 
-def init(origin: Host) -> Columns[Device]:
-    return jax.device_put(Columns(np.zeros(()), origin, np.zeros(len(origin))))
+def init(origin: Host) -> Columns:
+    return Columns(np.float64(0), origin, *np.zeros((3, len(origin))))
 
 
-@jax.jit
-def standardise(
-    past: Columns[Device], X: Dense | Sparse, weights: Device, used: Device, decay: Device
-) -> tuple[Columns[Device], Standard]:
-    """Add the rows with these `weights` to the moments, then put all `used` rows in standard units."""
+def updated(past: Columns, X: Host | Csr, weights: Host, decay: float) -> Columns:
     weight = past.weight * decay + weights.sum()
-    first, second = X.moments(weights, past.mean)
-    shift, squares = first / weight, second + past.variance * past.weight * decay
-    columns = Columns(weight, past.mean + shift, jnp.maximum(squares / weight - shift**2, 0))
-    inverse_sd = jnp.where(columns.varies, 1 / jnp.sqrt(columns.variance), 0)
-    return columns, X.standardised(columns.mean, inverse_sd, used)
+    first, second, reach = tables.moments(tables.table(X, len(past.mean)), weights / weight, past.mean)
+    variance = np.maximum(second + past.variance * (past.weight * decay / weight) - first**2, 0)
+    if isinstance(X, Csr):
+        return past._replace(weight=weight, mean=past.mean + first, variance=variance)
+    return Columns(weight, past.mean + first, variance, reach + abs(first), np.maximum(past.reach, reach) + abs(first))

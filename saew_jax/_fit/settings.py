@@ -10,11 +10,13 @@ from .config import Config
 
 MEMORY_LIMIT = 8 * 2**30
 # Up to this width, filling in one page at a time is faster than sparse products.
-_DENSE_PAGES = 2048
+_DENSE_PAGES = 1024
 # Bytes for each column of the grid: 48 instances, each of 8 float32 vectors and 3 more for a gradient's work.
 _GRID_BYTES = 48 * 11 * 4
 # For each head an old state, a new one and one held by the caller's model, and as many again in temporaries.
 _GRID_COPIES = 3
+# The same for the sparse expert, with all its copies, and the vectors of the sample's sums.
+_SPARSE_BYTES = 160
 # Bytes for each value of a dense page (its copies and its standard form), and of the columns that a solve works on.
 _PAGE_BYTES, _SOLVE_BYTES = 40, 32
 # For each value of the sample beyond a page, which is held in up to three copies while it is thinned.
@@ -49,15 +51,16 @@ def _half_life(half_life: object) -> float | None:
 def memory_needed(config: Config) -> int:
     """An upper estimate in bytes, beyond the input and JAX itself."""
     heads, size = len(config.losses), config.most_columns
-    beyond_page = max(config.most_sample_rows - config.page_rows, 0) * config.refit
-    grids = _GRID_BYTES * config.dim * _GRID_COPIES * (heads + 1)
+    beyond_page = max(config.most_sample_rows - config.window_rows, 0) * config.refit
+    learners = _SPARSE_BYTES if config.is_entrywise else _GRID_BYTES * _GRID_COPIES
     rows = 0 if config.sparse else (_PAGE_BYTES * config.page_rows + _SAMPLE_BYTES * beyond_page) * config.dim
-    return grids + rows + _SOLVE_BYTES * size * (config.page_rows + beyond_page + size * heads)
+    solve = _SOLVE_BYTES * size * (config.window_rows + beyond_page + size * heads)
+    return learners * config.dim * (heads + 1) + rows + solve
 
 
 def within_memory(config: Config, limit: float) -> Config:
     """The settings with as large a sample as the limit allows."""
-    while memory_needed(config) > limit and config.most_sample_rows > config.page_rows:
+    while memory_needed(config) > limit and config.most_sample_rows > config.window_rows:
         config = replace(config, halvings=config.halvings + 1)
     if (needed := memory_needed(config)) > limit:
         remedy = "fewer columns or quantiles" + ("" if config.sparse else ", a sparse matrix")

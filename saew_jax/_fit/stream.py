@@ -3,20 +3,20 @@
 It runs under `compiling.engine_settings`. Statistics are float64, and the online learners float32.
 """
 
-import itertools
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
 
-from . import experts, mixer, online, sample, scaling, schedule, target
-from .arrays import Device, Host
+from . import experts, mixer, online, pages, sample, scaling, schedule, standard, target
+from .arrays import Host
 from .config import Config
-from .experts import refit
+from .experts import refit, sparse
 from .experts.protocol import Context, States
 from .linear import Units
 from .losses import Loss
-from .pages import Page, RawPage
+from .pages import Page
 from .result import History
 from .rows import Rows
 from .sample import Sample
@@ -30,6 +30,9 @@ class Head(NamedTuple):
     mixer: mixer.Mixer
     history: History
 
+    def with_expert(self, name: str, state: object) -> "Head":
+        return self._replace(experts={**self.experts, name: state})
+
 
 class Stream(NamedTuple):
     rows: int
@@ -37,7 +40,7 @@ class Stream(NamedTuple):
     row_weight: float  # the mean weight of a row
     origin: Host
     y_origin: float
-    columns: scaling.Columns[Device]
+    columns: scaling.Columns
     target: target.Target
     sample: Sample  # empty without a refit
     heads: tuple[Head, ...]
@@ -60,10 +63,12 @@ def init(config: Config, origin: Host, y_origin: float, first_target: float) -> 
     )
 
 
-def learn(config: Config, stream: Stream, page: RawPage, last: bool, mesh: Mesh | None = None) -> Stream:
-    """Learn from a page. After the `last` one, the state is only fit to be read."""
-    for stretch in schedule.plan(config, stream.rows, stream.renewed, page.rows, last):
-        stream = _learn_stretch(config, stream, page, stretch, mesh)
+def learn(config: Config, stream: Stream, rows: Rows, last: bool, mesh: Mesh | None = None) -> Stream:
+    """Learn from a page, and keep no view of it. After the `last` one, the state is only fit to be read."""
+    if config.is_entrywise:
+        return _learn_sparse_page(config, stream, rows, last)
+    for stretch in schedule.plan(config, stream.rows, stream.renewed, len(rows.y), last):
+        stream = _learn_stretch(config, stream, rows.head(stretch.stop), stretch, mesh)
     return stream
 
 
@@ -72,7 +77,7 @@ def prior(config: Config, states: States, history: History) -> Host:
     return shares / shares.sum()
 
 
-def units(stream: Stream, loss: Loss) -> Units[Device]:
+def units(stream: Stream, loss: Loss) -> Units:
     """The standard units as they stand between pages."""
     offset, unit = loss.baseline(stream.target), loss.spread(stream.target)
     return Units(stream.origin, stream.y_origin, stream.columns, np.float64(offset), np.float64(unit))
@@ -82,57 +87,100 @@ def refits(stream: Stream) -> refit.Together:
     return refit.Together(stream.sample, tuple(head.experts[refit.NAME] for head in stream.heads))
 
 
-def _learn_stretch(config: Config, old: Stream, source: RawPage, stretch: Stretch, mesh: Mesh | None) -> Stream:
-    raw = source.host
-    start, stop, position = stretch.start, stretch.stop, np.arange(len(raw.y))
-    rows, decay = old.rows + stop - start, config.decay(stop - start)
-    so_far = raw.weights * (position < stop)
-    new_weights = so_far * (position >= start)
-    columns, Z = scaling.standardise(old.columns, source.X, new_weights, so_far > 0, decay)
-    y, weights, counts = (values[start:stop] for values in (raw.y, raw.weights, raw.counts))
-    summary = target.update(old.target, y, weights, counts, float(decay), config.loss.needs_target_quantiles)
-    new = old._replace(
-        rows=rows,
-        row_weight=(old.row_weight * old.rows + new_weights.sum()) / rows,
-        columns=columns,
-        target=summary,
-    )
-    page = Page(source.X, Z, raw.y, so_far * config.decay(np.maximum(stop - 1 - position, 0)), raw.counts)
-    seen = target.ranges(old.target, raw.y)
+def _learn_stretch(config: Config, old: Stream, so_far: Rows, stretch: Stretch, mesh: Mesh | None) -> Stream:
+    rows = so_far.cut(stretch.start, stretch.stop)
+    new = _counted(config, _scaled(config, old, rows), rows)
 
-    def context(loss: Loss, head: Head) -> Context:
-        before, after = units(old, loss), units(new, loss)
+    @functools.cache
+    def on_device(start: int) -> standard.Standard:
+        size = config.blocks[-1]
+        return standard.of(so_far.cut(start, start + size).X, new.columns, size, config.grid_width)
+
+    page = pages.page_of(so_far, stretch.start, config.page_rows, on_device)
+    new, renewed = _predicted(config, old, new, new, page, stretch, mesh), stretch.renews
+    if config.refit:
+        after, renewed = refit.advance(refits(new), rows, _moment(config, new, rows, stretch.ends_stream), renewed)
+        new = _with_refits(new, after)
+    return _recorded(new) if renewed else new
+
+
+def _learn_sparse_page(config: Config, stream: Stream, rows: Rows, last: bool) -> Stream:
+    """All work in O(dim) is done once for the page. Shuffling it hides the order of its rows from the learners."""
+    whole = _counted(config, _scaled(config, stream, rows), rows)
+    moment = _moment(config, whole, rows, last)
+    learned = _learn_windows(stream, whole, rows if config.half_life else rows.shuffled(stream.rows), moment)
+    pairs = zip(learned.heads, moment.units, strict=True)
+    drafts = [sparse.draft(head.experts[sparse.NAME], each, config, last) for head, each in pairs]
+    stream = whole._replace(renewed=learned.renewed, heads=learned.heads)
+    return _with_refits(stream, refit.follow(refits(stream), drafts, rows, moment))
+
+
+def _learn_windows(stream: Stream, whole: Stream, rows: Rows, moment: refit.Moment) -> Stream:
+    """The sparse expert takes a page a window at a time, in the units of the `whole` page."""
+    config, heads = moment.config, []
+    basis = stream.heads[0].experts[sparse.NAME].basis.widened(rows.sparse, is_first=not stream.rows)
+    for head, loss, each in zip(stream.heads, config.losses, moment.units, strict=True):
+        state = sparse.opened(head.experts[sparse.NAME], basis, rows.sparse, loss, each, moment.decay)
+        heads.append(head.with_expert(sparse.NAME, state))
+    stream, ends = stream._replace(heads=tuple(heads)), sparse.windows.ends(rows.sparse, basis)
+    for start, stretch in schedule.windows(config, stream.rows, stream.renewed, ends, moment.is_last):
+        part = rows.cut(start, start + stretch.stop)
+        on_device = functools.cache(lambda _, X=part.sparse: sparse.windows.window(X, basis, config.window_rows))
+        page = pages.page_of(part, 0, config.window_rows, on_device)
+        stream = _predicted(config, stream, _counted(config, stream, part), whole, page, stretch, None)
+        stream = _recorded(stream) if stretch.renews else stream
+    return stream
+
+
+def _scaled(config: Config, stream: Stream, rows: Rows) -> Stream:
+    decay = float(config.decay(len(rows.y)))
+    return stream._replace(columns=scaling.updated(stream.columns, rows.X, rows.weights, decay))
+
+
+def _counted(config: Config, old: Stream, rows: Rows) -> Stream:
+    count, decay = old.rows + len(rows.y), float(config.decay(len(rows.y)))
+    summary = target.update(old.target, rows.y, rows.weights, rows.counts, decay, config.loss.needs_target_quantiles)
+    return old._replace(rows=count, row_weight=(old.row_weight * old.rows + rows.weights.sum()) / count, target=summary)
+
+
+def _predicted(
+    config: Config, old: Stream, new: Stream, scales: Stream, page: Page, stretch: Stretch, mesh: Mesh | None
+) -> Stream:
+    """The online experts and BOA learn the stretch that leads from `old` to `new`, in the units of `scales`."""
+    seen, heads = target.ranges(old.target, page.y), []
+    for loss, head in zip(config.losses, old.heads, strict=True):
+        before, after = units(old, loss), units(scales, loss)
         # Forecasts are measured from a baseline that has not seen their targets.
         now = after._replace(offset=before.offset, unit=after.unit or np.float64(1))
-        batch = online.batch(loss, now, raw.y, new_weights / new.row_weight, stretch)
-        about_rows = batch, raw, seen, new_weights, decay
-        return Context(config, loss, stretch, before, after, now, *about_rows, head.experts, head.history, mesh)
-
-    contexts = [context(loss, head) for loss, head in zip(config.losses, old.heads, strict=True)]
-    new = new._replace(heads=tuple(map(_learn_head, old.heads, itertools.repeat(page), contexts)))
-    renewed = stretch.renews
-    if config.refit:
-        new, renewed = _refitted(new, raw.cut(start, stop), contexts)
-    if not renewed:
-        return new
-    heads = (head._replace(history=mixer.recorded(head.history, head.mixer, rows)) for head in new.heads)
-    return new._replace(renewed=rows, heads=tuple(heads))
+        batch = online.batch(loss, now, page.y, page.weights / scales.row_weight, stretch)
+        context = Context(
+            config, loss, stretch, old.rows, before, after, now, batch, seen, head.experts, head.history, mesh
+        )
+        heads.append(_learn_head(head, page, context))
+    return new._replace(heads=tuple(heads))
 
 
 def _learn_head(head: Head, page: Page, context: Context) -> Head:
     states, forecasts = dict(head.experts), []
-    for name, expert in experts.of(context.config).items():
-        states[name], forecast = expert.learn(states[name], page, context)
+    shares = prior(context.config, head.experts, head.history)
+    for (name, expert), share in zip(experts.of(context.config).items(), shares, strict=True):
+        forecast: online.Forecast = np.zeros(len(page.y), np.float32)
+        if share > 0:
+            states[name], forecast = expert.learn(states[name], page, context)
         forecasts.append(forecast)
-    mixed = mixer.learn(head.mixer, forecasts, prior(context.config, head.experts, head.history), page, context)
-    return Head(states, mixed, head.history)
+    return Head(states, mixer.learn(head.mixer, forecasts, shares, page, context), head.history)
 
 
-def _refitted(stream: Stream, rows: Rows, contexts: list[Context]) -> tuple[Stream, bool]:
-    """The heads' refits share one sample, so they take the rows together. Also says whether they were renewed."""
-    after, renewed = refit.advance(refits(stream), rows, stream.rows, contexts)
-    heads = (
-        head._replace(experts={**head.experts, refit.NAME: state})
-        for head, state in zip(stream.heads, after.states, strict=True)
-    )
-    return stream._replace(sample=after.sample, heads=tuple(heads)), renewed
+def _moment(config: Config, stream: Stream, rows: Rows, last: bool) -> refit.Moment:
+    each = tuple(units(stream, loss) for loss in config.losses)
+    return refit.Moment(config, stream.rows, each, float(config.decay(len(rows.y))), last, stream.target.drifts)
+
+
+def _with_refits(stream: Stream, together: refit.Together) -> Stream:
+    heads = (head.with_expert(refit.NAME, state) for head, state in zip(stream.heads, together.states, strict=True))
+    return stream._replace(sample=together.sample, heads=tuple(heads))
+
+
+def _recorded(stream: Stream) -> Stream:
+    heads = (head._replace(history=mixer.recorded(head.history, head.mixer, stream.rows)) for head in stream.heads)
+    return stream._replace(renewed=stream.rows, heads=tuple(heads))

@@ -1,25 +1,36 @@
-"""The products that the sample needs of its rows, dense or sparse, on the host."""
+"""The products that the engine needs of some rows, dense or sparse, on the host."""
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
+from . import threads
 from .arrays import Host
 from .rows import Csr
 
 Table: TypeAlias = "Host | sparse.csr_array"
 
-# A value this many deviations from its column's mean is rare: a Gaussian has seven in a million.
-_RARE = 4.5
-# Rows converted to float64 at a time, few enough to stay in cache.
-_SLAB_VALUES = 2**16
+# A value this many deviations from its column's mean is rare: a Gaussian has one in two million.
+_RARE = 5
+# Values worked on at a time, few enough to stay in cache.
+_SLAB_VALUES = 2**17
+# A mean square below this may have underflowed in float32.
+_LEAST_SQUARES = 1e-25
 # NumPy reduces short rows ten times faster if this many are laid end to end.
 _FOLD = 64
 
 
+class Moments(NamedTuple):
+    """Of X - centre, for each column."""
+
+    first: Host  # the weighted sum
+    second: Host  # that of the squares
+    reach: Host  # at least the largest size, but for rounding; zero for a sparse table
+
+
 def table(X: Host | Csr, dim: int) -> Table:
-    return sparse.csr_array((X.data, X.indices, X.indptr), (len(X.indptr) - 1, dim)) if isinstance(X, Csr) else X
+    return X.matrix(dim) if isinstance(X, Csr) else X
 
 
 def predictions(X: Table, slopes: Host, origin: Host) -> Host:
@@ -31,41 +42,90 @@ def predictions(X: Table, slopes: Host, origin: Host) -> Host:
 
 
 def sums(X: Table, factors: Host, origin: Host) -> Host:
-    """factors @ [1, X - origin] in float64, for factors of shape (..., rows)."""
-    total = factors.sum(-1, keepdims=True)
-    if sparse.issparse(X):
-        products = factors @ X
-    else:
-        products = sum(factors[..., part] @ X[part].astype(float, copy=False) for part in _slabs(*X.shape))
-    return np.concatenate([total, products - total * origin], -1)
+    """factors @ [1, X - origin], to the precision of X, for factors of shape (..., rows)."""
+    size = abs(factors).sum() or 1.0  # so that no sum overflows
+    scaled = np.atleast_2d(factors / size).astype(X.dtype)
+
+    def of_half(half: slice) -> Host:
+        # A few products with vectors, on rows that stay in cache, are faster than one with a thin matrix.
+        parts = slabs(half.stop - half.start, X.shape[1]) if len(scaled) > 1 else [slice(None)]
+        return np.sum([[each[half][part] @ X[half][part] for each in scaled] for part in parts], 0, float)
+
+    products = scaled @ X if sparse.issparse(X) else np.sum(threads.in_halves(of_half, *X.shape), 0)
+    total = scaled.sum(1, float, keepdims=True)
+    return size * np.hstack([total, products - total * origin]).reshape(*factors.shape[:-1], -1)
 
 
-def squares(X: Table, weights: Host, mean: Host) -> Host:
-    """weights @ (X - mean)²."""
+def moments(X: Table, weights: Host, centre: Host) -> Moments:
+    """To the precision of X."""
+    total = weights.sum()
+    if not len(centre):
+        return Moments(*np.zeros((3, 0)))
     if isinstance(X, sparse.csr_array):
-        return weights @ X.power(2) - 2 * mean * (weights @ X) + weights.sum() * mean**2
-    return sum((weights[part] @ (X[part] - mean) ** 2 for part in _slabs(*X.shape)), np.zeros(len(mean)))
+        first, squares = weights @ X, weights @ sparse.csr_array((X.data * X.data, X.indices, X.indptr), X.shape)
+        return Moments(first - total * centre, squares + centre * (total * centre - 2 * first), np.zeros(len(centre)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        rounded, shares = centre.astype(X.dtype), (weights / (total or 1)).astype(X.dtype)
+        halves = np.array(threads.in_halves(lambda half: _moments(X[half], shares[half], rounded), *X.shape))
+        (first, second), shift = halves[:, :2].sum(0), rounded - centre
+        reach = np.sqrt(halves[:, 2].max(0)) + abs(shift)
+        found = Moments(total * (first + shift), total * (second + shift * (2 * first + shift)), reach)
+    if X.dtype != float and len(lost := np.flatnonzero(~((second > _LEAST_SQUARES) & np.isfinite(second + reach)))):
+        for values, exact in zip(found, moments(X.take(lost, 1).astype(float), weights, centre[lost]), strict=True):
+            values[lost] = exact
+    return found
 
 
-def rarities(X: Table, mean: Host, sd: Host) -> Host:
-    """For each row, the sum of the squares of its rare values, in deviations. No column adds over 1 to their mean."""
-    sd = np.where(sd > 0, sd, np.inf)
+@np.errstate(over="ignore", invalid="ignore")
+def _moments(X: Host, shares: Host, centre: Host) -> Host:
+    """The two means, and the largest square."""
+    first, second, largest = found = np.zeros((3, len(centre)))
+    for part in slabs(*X.shape):
+        gaps = X[part] - centre
+        first += shares[part] @ gaps
+        second += shares[part] @ np.square(gaps, out=gaps)
+        fold = _FOLD if len(gaps) % _FOLD == 0 and len(centre) < _FOLD else 1
+        np.maximum(largest, np.fmax.reduce(gaps.reshape(-1, fold * len(centre))).reshape(fold, -1).max(0), out=largest)
+    return found
+
+
+def rarities(X: Table, mean: Host, inverse_sd: Host, reach: Host) -> Host:
+    """For each row, the sum of the squares of its rare values, in deviations. No column adds over 1 to their mean.
+
+    Of a dense table it reads only the columns whose `reach`, a bound on the distance from the mean, is that far.
+    """
     if isinstance(X, sparse.csr_array):
-        z = (X.data - mean[X.indices]) / sd[X.indices]
-        return sparse.csr_array((np.where(abs(z) > _RARE, z * z, 0), X.indices, X.indptr), X.shape).sum(1)
-    spiky = np.flatnonzero(reach(X, mean) > _RARE * sd)
-    slabs = ((X[part].take(spiky, 1) - mean[spiky]) / sd[spiky] for part in _slabs(len(X), len(spiky)))
-    return np.concatenate([np.where(abs(z) > _RARE, z * z, 0).sum(1) for z in slabs])
+        squares = np.empty(len(X.data))
+        for part in slabs(len(squares), 1):
+            columns = X.indices[part]
+            squares[part] = _rare_squares((X.data[part] - mean.take(columns)) * inverse_sd.take(columns))
+        return sparse.csr_array((squares, X.indices, X.indptr), X.shape).sum(1)
+    spiky = np.flatnonzero(reach * inverse_sd > _RARE)
+    parts = ((X[part].take(spiky, 1) - mean[spiky]) * inverse_sd[spiky] for part in slabs(len(X), len(spiky)))
+    return np.concatenate([_rare_squares(z).sum(1) for z in parts])
 
 
-def reach(X: Host, mean: Host) -> Host:
-    """The distance of each column's furthest value from its mean."""
-    fold = _FOLD if len(X) % _FOLD == 0 and len(mean) < _FOLD else 1
-    folded = X.reshape(-1, fold * len(mean))
-    most, least = (reduce(reduce(folded).reshape(fold, -1)) for reduce in (np.fmax.reduce, np.fmin.reduce))
-    return np.maximum(most - mean, mean - least)
+def _rare_squares(z: Host) -> Host:
+    return z * z * (abs(z) > _RARE)
 
 
-def _slabs(rows: int, width: int) -> list[slice]:
-    size = 1 + _SLAB_VALUES // (1 + width)
-    return [slice(start, start + size) for start in range(0, rows, size)]
+def gram(X: Host, y: Host, weights: Host, origin: Host, chosen: Host) -> Host:
+    """Of [1, X - origin, y] over the `chosen` rows, by their numbers, in float64."""
+
+    def of_half(half: slice) -> Host:
+        rows, total = chosen[half], np.zeros((len(origin) + 2,) * 2)
+        for part in (rows[each] for each in slabs(len(rows), len(origin))):
+            values = np.empty((len(part), len(total)))
+            values[:, 0], values[:, 1:-1], values[:, -1] = 1, X[part], y[part]
+            values -= np.pad(origin, 1)
+            if (weights[part] != 1).any():
+                values *= np.sqrt(weights[part])[:, None]
+            total += values.T @ values
+        return total
+
+    return np.sum(threads.in_halves(of_half, len(chosen), len(origin) ** 2 // threads.PRODUCTS_PER_VALUE), 0)
+
+
+def slabs(rows: int, width: int) -> list[slice]:
+    size = 1 << max(_SLAB_VALUES // max(width, 1), 1).bit_length() - 1
+    return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]

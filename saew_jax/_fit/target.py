@@ -61,5 +61,9 @@ def ranges(past: Target, y: Host) -> tuple[Host, Host]:
 
 def weighted_quantile(values: Host, weights: Host, levels: ArrayLike) -> Host:
     order = np.argsort(values)
-    cumulated = np.cumsum(weights[order])
-    return values[order[np.searchsorted(cumulated, np.asarray(levels) * cumulated[-1] * (1 - _TIE_ALLOWANCE))]]
+    return sorted_quantile(values[order], weights[order], levels)
+
+
+def sorted_quantile(values: Host, weights: Host, levels: ArrayLike) -> Host:
+    cumulated = np.cumsum(weights)
+    return values[np.searchsorted(cumulated, np.asarray(levels) * cumulated[-1] * (1 - _TIE_ALLOWANCE))]

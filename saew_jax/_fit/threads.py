@@ -1,15 +1,26 @@
-"""Holding NumPy's and SciPy's linear algebra to one thread while the engine runs.
+"""The engine's threads on the host: two for a large table, and one in NumPy's and SciPy's linear algebra.
 
-Each has a pool of its own, whose idle threads spin and starve the other's and XLA's: a fit then takes up to ten times
-as long. One thread also rounds the same way on any number of cores.
+Each of those has a pool of its own, whose idle threads spin and starve the other's and XLA's: a fit then takes up to
+ten times as long. One thread also rounds the same way on any number of cores.
 """
 
 import contextlib
+import functools
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import scipy.linalg  # noqa: F401 (its pool must be loaded to be found)
 from threadpoolctl import ThreadpoolController
+
+Result = TypeVar("Result")
+
+# Work on fewer values than this is over before another thread has woken.
+_WORTH_SHARING = 3_000_000
+# In a matrix product, this many multiplications take as long as a pass over one value.
+PRODUCTS_PER_VALUE = 16
 
 
 class _Limit:
@@ -35,3 +46,17 @@ class _Limit:
 
 
 single = _Limit().held
+
+
+def in_halves(work: Callable[[slice], Result], rows: int, cost: int) -> list[Result]:
+    """`work` on all rows, or on both halves at once. The cut follows from the sizes alone, and so does the rounding."""
+    if rows * cost < _WORTH_SHARING or rows < 2:
+        return [work(slice(0, rows))]
+    second = _helper(os.getpid()).submit(work, slice(rows // 2, rows))
+    return [work(slice(0, rows // 2)), second.result()]
+
+
+@functools.cache
+def _helper(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a fork inherits no thread."""
+    return ThreadPoolExecutor(thread_name_prefix="saew")

@@ -10,7 +10,7 @@ from .._data.feeding import Learner
 from .._fit import compiling, mixer, settings, stream
 from .._fit.arrays import Host
 from .._fit.config import Config
-from .._fit.experts import refit
+from .._fit.experts import refit, sparse
 from .._fit.rows import joined
 from .._fit.sample import Held
 from . import files, version2
@@ -86,6 +86,15 @@ def blank_stream(arrays: Arrays, config: Config) -> stream.Stream:
             if not files.are_columns(columns, config) or len(columns) not in sizes:
                 raise ValueError("its summary of past rows is malformed")
             states[refit.NAME] = refit.State.blank(config.dim, columns)
+        if config.is_entrywise:
+            common = arrays[f"state/{index}/sparse/common"]
+            if (
+                not files.are_columns(common, config)
+                or (np.diff(common) <= 0).any()
+                or len(common) > sparse.MOST_COMMON
+            ):
+                raise ValueError("its common columns are malformed")
+            states[sparse.NAME] = states[sparse.NAME]._replace(basis=sparse.Basis.blank(config.dim, len(common)))
         history = mixer.blank_history(len(arrays[f"state/{index}/history/rows"]), len(states))
         heads.append(head._replace(experts=states, history=history))
     return blank._replace(heads=tuple(heads))

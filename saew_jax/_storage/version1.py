@@ -3,18 +3,16 @@
 That version holds no model, so the last page is solved here. Its rows, moments and diagonal expert carry over under new
 names. It had no sample: its quadratic summary of the earlier rows becomes the refit's, and the sample starts empty. Its
 grid and its BOA over the instances no longer exist: the grid restarts from the stored solution, and BOA from the stored
-weights.
+weights. On a sparse stream, the sparse expert starts from that solution, in place of the grid and the diagonal.
 """
 
-import jax
 import numpy as np
 
-from .._algorithms import auto
 from .._data import feeding
 from .._fit import compiling, linear, mixer, sample, stream
 from .._fit.arrays import Host
 from .._fit.config import Config
-from .._fit.experts import grid
+from .._fit.experts import grid, sparse
 from .._fit.linear import Linear, Units
 from . import description, learners, version2
 from .description import Json
@@ -30,6 +28,7 @@ _EXTREME = 4
 # The stored solution stands until an instance's radius is below this many times the old favourite's, which was
 # optimistic, and below this in standard units.
 _OPTIMISM, _LARGEST_RADIUS = 4, 0.25
+_NO_COMMON_COLUMNS = {"sparse/common": np.arange(0)}
 
 
 def migrated(header: Json, old: Arrays) -> Saved:
@@ -46,6 +45,7 @@ def _learner(old: Arrays, pending: Arrays, config: Config) -> feeding.Learner:
     heads = [_within(f"stream/heads/{index}/", old) for index in range(len(config.losses))]
     shared = _within("stream/", old) | _sample_size(old, config) | _target_range(old)
     shared |= {f"sample/{name}": np.asarray(getattr(sample.init(config), name)) for name in ("threshold", "typical")}
+    shared |= dict.fromkeys(["columns/latest_reach", "columns/reach"], np.zeros(config.dim))  # of the empty sample
     arrays = {**pending, **{f"state/{name}": shared[name] for name in version2.STREAM}}
     for index, head in enumerate(heads):
         carried = _carried(head, config) | (_refit(head, shared, config) if config.refit else {})
@@ -56,7 +56,7 @@ def _learner(old: Arrays, pending: Arrays, config: Config) -> feeding.Learner:
         state = learners.from_arrays(blank | arrays, config).stream
         assert state is not None
         resumed = (
-            _resumed(new, head, stream.units(state, loss).on_host(), config)
+            _resumed(new, head, stream.units(state, loss), state.rows, config)
             for new, head, loss in zip(state.heads, heads, config.losses, strict=True)
         )
         return rows._replace(stream=state._replace(heads=tuple(resumed)))
@@ -86,7 +86,7 @@ def _carried(head: Arrays, config: Config) -> dict[str, Host]:
     arrays = {f"history/{name}": history[:, place] for place, name in enumerate(_HISTORY)}
     arrays["history/shares"] = _by_expert(history[:, len(_HISTORY) :], config)
     arrays |= {f"totals/{name}": np.asarray(total) for name, total in zip(_HISTORY[1:], totals, strict=True)}
-    return arrays | {name: array for name, array in head.items() if name.startswith("diagonal/")}
+    return arrays | {name: array for name, array in head.items() if name.startswith("diagonal/")} | _NO_COMMON_COLUMNS
 
 
 def _refit(head: Arrays, shared: Arrays, config: Config) -> dict[str, Host]:
@@ -112,17 +112,28 @@ def _refit(head: Arrays, shared: Arrays, config: Config) -> dict[str, Host]:
 
 
 def _by_expert(weights: Host, config: Config) -> Host:
-    """BOA's weights, with the instances summed into one grid."""
+    """BOA's weights, with the instances summed into one grid. The sparse expert stands for all that it replaced."""
+    if config.is_entrywise:
+        return np.broadcast_to([1.0, 0.0], (*weights.shape[:-1], 2))
     on_grid = weights[..., :_INSTANCES].sum(-1, keepdims=True)
     return np.concatenate([on_grid, weights[..., _INSTANCES:]], -1) if config.refit else on_grid
 
 
-def _resumed(head: stream.Head, old: Arrays, units: Units[Host], config: Config) -> stream.Head:
+def _resumed(head: stream.Head, old: Arrays, units: Units, rows: int, config: Config) -> stream.Head:
     weights = old["ensemble/mixer/weights"].astype(float)
     centers = (linear.from_standard(units, center) for center in old["ensemble/grid/current/params/center"])
     others = (Linear(row[0], row[1:]) for row in old["experts"])
     solution = linear.mixture(units, [*centers, *others], weights, config.dim)
-    estimate = linear.to_standard(units._replace(unit=units.unit or 1), solution).astype(np.float32)
-    radius = np.float32(min(_OPTIMISM * old["ensemble/grid/radius"][weights[:_INSTANCES].argmax()], _LARGEST_RADIUS))
-    states = {**head.experts, grid.NAME: jax.jit(auto.started_at)(head.experts[grid.NAME], estimate, radius)}
+    if config.is_entrywise:
+        states = {**head.experts, sparse.NAME: _sparse(head.experts[sparse.NAME], solution, old, units, rows)}
+    else:
+        estimate = linear.to_standard(units._replace(unit=units.unit or 1), solution)
+        radius = min(_OPTIMISM * old["ensemble/grid/radius"][weights[:_INSTANCES].argmax()], _LARGEST_RADIUS)
+        states = {**head.experts, grid.NAME: grid.started_at(head.experts[grid.NAME], estimate, radius)}
     return head._replace(experts=states, mixer=head.mixer._replace(boa=mixer.init(_by_expert(weights, config)).boa))
+
+
+def _sparse(blank: sparse.State, solution: Linear, old: Arrays, units: Units, rows: int) -> sparse.State:
+    """It is as sure of the stored solution as the diagonal expert was of its own, and starts at typical scales."""
+    squares = (units.columns.variance + units.columns.mean**2) * rows / np.maximum(old["diagonal/non_zeros"][1:], 1)
+    return sparse.started_at(blank, solution, old["diagonal/precision"][1:], np.sqrt(squares), units, rows)

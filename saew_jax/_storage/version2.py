@@ -40,6 +40,8 @@ STREAM = {
     "columns/weight": "columns.weight",
     "columns/mean": "columns.mean",
     "columns/variance": "columns.variance",
+    "columns/latest_reach": "columns.latest_reach",
+    "columns/reach": "columns.reach",
     "target/observations": "target.observations",
     "target/weight": "target.weight",
     "target/squared_weight": "target.squared_weight",
@@ -133,11 +135,27 @@ _REFIT = {
 
 _DIAGONAL = {"theta": "theta", "evidence": "evidence", "precision": "precision", "non_zeros": "non_zeros"}
 
-# Under "state/H/".
+_SPARSE = {
+    **{name: f"basis.{name}" for name in ("scale", "common", "centre", "whitening")},
+    "offset": "offset",
+    "unit": "unit",
+    **{name: f"online.learners.slopes.params.{name}" for name in ("l2", "l1", "z_score")},
+    "evidence": "online.learners.slopes.evidence",
+    "precision": "online.learners.slopes.precision",
+    "intercepts": "online.learners.intercepts",
+    **_within("recent", "online.learners.recent", {"noise": "noise", "curvature": "curvature", "gap": "gap"}),
+    "rows": "online.learners.rows",
+    **_within("boa", "online.mixer", _BOA),
+    "losses": "online.scores.losses",
+    "baseline_loss": "online.scores.baseline",
+}
+
+# Under "state/H/". A file has the experts that its settings call for.
 HEAD = {
     **_within("grid", "experts.grid", _GRID),
     **_within("refit", "experts.refit", _REFIT),
     **_within("diagonal", "experts.diagonal", _DIAGONAL),
+    **_within("sparse", "experts.sparse", _SPARSE),
     **_within("boa", "mixer.boa", _BOA),
     "totals/weight": "mixer.totals.weight",
     "totals/loss": "mixer.totals.loss",

@@ -3,11 +3,13 @@
 from typing import Any
 
 from ..config import Config
-from . import diagonal, grid, refit
+from . import diagonal, grid, refit, sparse
 from .protocol import Expert
 
 
 def of(config: Config) -> dict[str, Expert[Any]]:
     """By name, in the order in which they learn."""
-    chosen: tuple[Expert[Any], ...] = (grid, refit, diagonal) if config.refit else (grid,)
+    chosen: tuple[Expert[Any], ...] = (grid,)
+    if config.refit:
+        chosen = (sparse, refit) if config.sparse else (grid, refit, diagonal)
     return {expert.NAME: expert for expert in chosen}

@@ -1,30 +1,25 @@
 """An expert for when more columns matter than the refit may use.
 
 It keeps the diagonal of the second-order statistics, for every column, and takes one thresholded Newton step
-a page. That suits columns that are nearly independent, as in most sparse data. Elsewhere BOA ignores it.
+a page. That suits columns that are nearly independent. Elsewhere BOA ignores it.
 """
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc
+from scipy.special import erfc
 
-from .. import linear, online
-from ..arrays import Device, Host
+from .. import linear, online, tables
+from ..arrays import Host
 from ..config import Config
 from ..linear import Linear, Units
-from ..losses import Loss
-from ..losses.base import Smoothing
 from ..pages import Page
 from ..result import History
-from ..scaling import Columns
 from . import refit
 from .protocol import Context, States
 
 NAME = "diagonal"
-# Beside the refit's 0.9, once that overflows. Until then this expert is idle.
+# Beside the refit's 0.9, once that is crowded. Until then this expert sleeps.
 _PRIOR = 0.25
 # A column is kept if its z-score passes the lowest of these at which at most this share of those kept are expected
 # to be useless (Benjamini and Hochberg).
@@ -40,34 +35,27 @@ _TINY, _TINY_DISPERSION = 1e-300, 1e-100
 class State(NamedTuple):
     """Each array has the intercept first. It applies at the columns' means."""
 
-    theta: Device  # (1 + dim,)
-    evidence: Device  # precision times the unshrunk estimate
-    precision: Device
-    non_zeros: Device
+    theta: Host  # (1 + dim,)
+    evidence: Host  # precision times the unshrunk estimate
+    precision: Host
+    non_zeros: Host
 
 
 def init(config: Config) -> State:
-    return jax.device_put(State(*np.zeros((4, 1 + config.dim))))
+    return State(*np.zeros((4, 1 + config.dim)))
 
 
 def prior(config: Config, states: States, history: History) -> float:
-    return _PRIOR * states[refit.NAME].overflows(config)
+    return _PRIOR * states[refit.NAME].is_crowded(config)
 
 
 def learn(state: State, page: Page, context: Context) -> tuple[State, online.Forecast]:
-    leader: refit.State = context.states[refit.NAME]
-    if not leader.overflows(context.config):
-        return state, np.zeros(len(page.y), np.float32)
-    units = context.after
-    forecast = online.forecast(model(state, context.before.on_host()), context.raw, context.units)
-    if context.stretch.ends_page:
-        page, start = page._replace(y=page.y - units.y_origin), units.offset - units.y_origin
-        state = _step(state, page, context.loss, leader.smoothing, units.columns, start, context.decay)
-    return state, forecast
+    forecast = online.forecast(model(state, context.before), page, context.units)
+    return _step(state, page, context) if context.stretch.ends_page else state, forecast
 
 
-def model(state: State, units: Units[Host]) -> Linear:
-    theta, has_learned = np.asarray(state.theta), np.asarray(state.precision)[0] > 0
+def model(state: State, units: Units) -> Linear:
+    theta, has_learned = state.theta, state.precision[0] > 0
     return linear.through_means(units, theta[0] + units.y_origin if has_learned else units.offset, theta[1:])
 
 
@@ -75,46 +63,38 @@ def members(state: State) -> dict[str, float]:
     return {NAME: 1.0}
 
 
-@jax.jit
-def _step(
-    state: State,
-    page: Page,
-    loss: Loss,
-    smoothing: Smoothing,
-    columns: Columns[Device],
-    baseline: Device,
-    decay: Device,
-) -> State:
-    sd, weights = jnp.sqrt(columns.variance), jnp.asarray(page.weights)
+def _step(state: State, page: Page, context: Context) -> State:
+    rows, units, columns = page.rows, context.after, context.after.columns
+    X, decay = tables.table(rows.X, len(columns.mean)), context.config.decay(len(rows.y))
+    weights = rows.weights * context.config.decay(np.arange(len(rows.y))[::-1])
 
-    def predict(theta: Device) -> Device:
-        effects = theta[1:] * sd
-        unit = jnp.abs(effects).max() + _TINY
-        scaled = page.Z.predict((effects / unit).astype(jnp.float32)[None], len(weights))[0]
-        return theta[0] + unit * scaled.astype(float)
+    def predict(theta: Host) -> Host:
+        return theta[0] + tables.predictions(X, theta[1:], columns.mean)
 
-    theta = state.theta.at[0].set(jnp.where(state.precision[0] > 0, state.theta[0], baseline))
-    slopes, _, _, safe = loss.derivatives(predict(theta), jnp.asarray(page.y), smoothing)
-    dispersion = jnp.maximum(slopes**2 @ page.squared_weights / (weights @ safe), _TINY_DISPERSION)
-    gradient = jnp.append(weights @ slopes, page.X.moments(weights * slopes, columns.mean)[0]) / dispersion
-    curvature = jnp.append(weights @ safe, page.X.moments(weights * safe, columns.mean)[1]) / dispersion
+    theta = np.append(state.theta[0] if state.precision[0] > 0 else units.offset - units.y_origin, state.theta[1:])
+    smoothing = context.states[refit.NAME].smoothing
+    slopes, _, _, safe = context.loss.derivatives(predict(theta), rows.y - units.y_origin, smoothing)
+    dispersion = max(slopes**2 @ (weights**2 / rows.counts) / (weights @ safe), _TINY_DISPERSION)
+    gradient = tables.sums(X, weights * slopes, columns.mean) / dispersion
+    curvature = np.append(weights @ safe, tables.moments(X, weights * safe, columns.mean).second) / dispersion
     evidence = state.evidence * decay + curvature * theta - gradient
     precision = state.precision * decay + curvature
-    non_zeros = state.non_zeros + jnp.append(_LEAST_ROWS, page.X.non_zeros(jnp.asarray(page.observations), len(sd)))
-    aim = _thresholded(evidence, precision, jnp.append(True, columns.varies) & (non_zeros >= _LEAST_ROWS))
+    non_zeros = state.non_zeros + np.append(_LEAST_ROWS, rows.counts @ (X != 0))
+    aim = _thresholded(evidence, precision, np.append(True, columns.varies) & (non_zeros >= _LEAST_ROWS))
     # Correlated columns all answer the same residual, so the step may overshoot. A line search trims it.
     change = predict(aim - theta)
     length = -(weights * slopes) @ change / ((weights * safe) @ change**2 + _TINY)
-    length = jnp.clip(_OVERSHOOT * length, _SHORTEST_STEP, 1)
-    return State(jnp.where(aim == 0, 0, theta + length * (aim - theta)), evidence, precision, non_zeros)
+    length = np.clip(_OVERSHOOT * length, _SHORTEST_STEP, 1)
+    return State(np.where(aim == 0, 0, theta + length * (aim - theta)), evidence, precision, non_zeros)
 
 
-def _thresholded(evidence: Device, precision: Device, usable: Device) -> Device:
+def _thresholded(evidence: Host, precision: Host, usable: Host) -> Host:
     """The estimates under the non-negative garrote, which hardly shrinks a clear effect."""
     known = usable & (precision > 0)
-    z = jnp.where(known, jnp.abs(evidence) / jnp.sqrt(precision), 0)
-    found = jnp.sum(z[1:] > _THRESHOLDS[:, None], 1)
+    precision = np.where(known, precision, np.inf)
+    z = np.abs(evidence) / np.sqrt(precision)
+    found = np.sum(z[1:] > _THRESHOLDS[:, None], 1)
     false = known.sum() * erfc(_THRESHOLDS / np.sqrt(2))
-    threshold = jnp.where(false <= _FALSE_DISCOVERIES * found, _THRESHOLDS, _THRESHOLDS[-1]).min()
-    kept = jnp.where(z > threshold, 1 - (threshold / z) ** 2, 0).at[0].set(1)
-    return jnp.where(known, kept * evidence / precision, 0)
+    threshold = np.where(false <= _FALSE_DISCOVERIES * found, _THRESHOLDS, _THRESHOLDS[-1]).min()
+    kept = np.append(1, 1 - (threshold / np.maximum(z[1:], threshold)) ** 2)
+    return kept * evidence / precision

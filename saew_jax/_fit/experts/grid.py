@@ -17,8 +17,9 @@ from ..arrays import Device, Host
 from ..config import Config
 from ..linear import Linear, Units
 from ..losses import Loss
-from ..pages import Page, Standard
+from ..pages import Page
 from ..result import History
+from ..standard import Standard
 from .protocol import Context, States
 
 NAME = "grid"
@@ -30,10 +31,12 @@ _SCALE = 1 / 4
 _PLACE = 0
 # It learns at least this many rows. The leader falters if its loss between renewals grows by this factor.
 _ROWS_AWAKE, _FALTERING = 4096, 1.2
+# With less of BOA's weight, it has lost.
+_LEADING = 0.5
 
 
 def init(config: Config) -> auto.State:
-    return _init(config.dim)
+    return _init(config.grid_width)
 
 
 @functools.partial(compiling.jit, static=("dim",))
@@ -50,22 +53,25 @@ def _sleeps(config: Config, history: History) -> bool:
     if not config.refit or len(history.rows) < 3 or history.rows[-1] < _ROWS_AWAKE:
         return False
     before, since = np.diff(history.loss[-3:]) / np.diff(history.weight[-3:])
-    return bool(history.shares[-1, _PLACE] < _PRIOR and since <= _FALTERING * before)
+    return bool(history.shares[-1, _PLACE] < _LEADING and since <= _FALTERING * before)
 
 
-def learn(state: auto.State, page: Page, context: Context) -> tuple[auto.State, online.Forecast]:
+def learn(state: auto.State, page: Page[Standard], context: Context) -> tuple[auto.State, online.Forecast]:
     history, stretch = context.history, context.stretch
-    if _sleeps(context.config, history):
-        return state, np.zeros(len(page.y), np.float32)
     if stretch.restarts_mixer and len(history.rows) and history.shares[-1, _PLACE] == 0:
         state = _reset(sharding.to_host(state), np.ones(SIZE, bool))  # it has just woken, to another stream
     elif stretch.reset_half is not None:
         state = _reset(sharding.to_host(state), np.arange(SIZE) % 2 == stretch.reset_half)
-    blocks, mesh, data = context.config.blocks, context.mesh, (page.Z, context.batch, context.loss)
-    if mesh is None:
-        return _learn(state, *data, blocks, None)
-    state, forecasts = _learn(sharding.onto(state, mesh), *sharding.replicate(data, mesh), blocks, mesh)
-    return state, jax.device_put(sharding.to_host(forecasts))
+    blocks, mesh, size = context.config.blocks, context.mesh, context.config.blocks[-1]
+    forecasts: online.Forecast = np.zeros(len(page.y), np.float32)
+    for start in range(stretch.start // size * size, stretch.stop, size):
+        data = forecasts, np.int32(start), page.on_device(start), context.batch.window(start, size), context.loss
+        if mesh is None:
+            state, forecasts = _learn(state, *data, blocks, None)
+        else:
+            state, forecasts = _learn(sharding.onto(state, mesh), *sharding.replicate(data, mesh), blocks, mesh)
+            forecasts = sharding.to_host(forecasts)
+    return state, forecasts
 
 
 _reset = compiling.jit(auto.reset)
@@ -73,8 +79,17 @@ _reset = compiling.jit(auto.reset)
 
 @functools.partial(compiling.jit, static=("blocks", "mesh"))
 def _learn(
-    state: auto.State, Z: Standard, batch: online.Batch, loss: Loss, blocks: tuple[int, ...], mesh: Mesh | None
+    state: auto.State,
+    of_page: Device,
+    first_row: Device,
+    Z: Standard,
+    batch: online.Batch,
+    loss: Loss,
+    blocks: tuple[int, ...],
+    mesh: Mesh | None,
 ) -> tuple[auto.State, Device]:
+    """Learn the window Z of a page, and put its forecasts among the page's."""
+
     def gradients(size: int, start: Device, thetas: Device, forecasts: Device) -> tuple[Device, Device]:
         """For all rows of `thetas` at once, in two matrix products. The last one is the mixture."""
         block = Z.rows(start, size)
@@ -94,13 +109,21 @@ def _learn(
         state = auto.advance(state, grads)
         return replace(state, instances=sharding.spread(state.instances, mesh)), forecasts
 
-    return lax.fori_loop(0, batch.steps(size), learn_block, (state, jnp.zeros_like(batch.y)))
+    state, forecasts = lax.fori_loop(0, batch.steps(size), learn_block, (state, jnp.zeros_like(batch.y)))
+    return state, lax.dynamic_update_slice_in_dim(of_page, forecasts, first_row, 0)
 
 
-def model(state: auto.State, units: Units[Host]) -> Linear:
+def model(state: auto.State, units: Units) -> Linear:
     """`state.sparse_estimate`, except that the intercept always stays."""
     size = round(np.asarray(state.weights) @ np.asarray(state.instances.learner.params.d0))
-    return linear.cut(units, linear.from_standard(units, np.asarray(state.estimate)), size)
+    theta = np.asarray(state.estimate)
+    return linear.cut(units, linear.from_standard(units, np.append(theta[: len(units.origin)], theta[-1])), size)
+
+
+def started_at(state: auto.State, theta: Host, radius: float) -> auto.State:
+    """A new state, moved to a model in standard units."""
+    estimate = np.insert(theta, -1, np.zeros(len(state.estimate) - len(theta))).astype(np.float32)
+    return jax.jit(auto.started_at)(state, estimate, np.float32(radius))
 
 
 def members(state: auto.State) -> dict[str, float]:

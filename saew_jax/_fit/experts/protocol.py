@@ -5,14 +5,13 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from jax.sharding import Mesh
 
-from ..arrays import Device, Host
+from ..arrays import Host
 from ..config import Config
 from ..linear import Linear, Units
 from ..losses import Loss
 from ..online import Batch, Forecast
 from ..pages import Page
 from ..result import History
-from ..rows import Rows
 from ..schedule import Stretch
 
 State = TypeVar("State")
@@ -25,14 +24,12 @@ class Context(NamedTuple):
     config: Config
     loss: Loss
     stretch: Stretch
-    before: Units[Device]  # without the stretch
-    after: Units[Device]  # with it
-    units: Units[Device]  # of the batch and of forecasts
+    rows_before: int
+    before: Units  # without the stretch
+    after: Units  # with it
+    units: Units  # of the batch and of forecasts
     batch: Batch
-    raw: Rows  # the page, on the host
     seen: tuple[Host, Host]  # the least and the largest target before each row of the page
-    new_weights: Host  # of the stretch's rows, and zero for the rest of the page
-    decay: Host  # the factor on all earlier weights
     states: States  # of the head's experts, before the stretch
     history: History  # of the head, up to its last renewal
     mesh: Mesh | None
@@ -44,12 +41,12 @@ class Expert(Protocol[State]):
     def init(self, config: Config, /) -> State: ...
 
     def prior(self, config: Config, states: States, history: History, /) -> float:
-        """Its weight when BOA restarts, relative to the others'. At zero it is idle, and its forecast is ignored."""
+        """Its weight when BOA restarts, relative to the others'. At zero it sleeps, and costs nothing."""
 
     def learn(self, state: State, page: Page, context: Context, /) -> tuple[State, Forecast]:
         """The next state, and a forecast that has seen no row's own target."""
 
-    def model(self, state: State, units: Units[Host], /) -> Linear: ...
+    def model(self, state: State, units: Units, /) -> Linear: ...
 
     def members(self, state: State, /) -> dict[str, float]:
         """How `Model.experts` lists it: names, with weights that sum to one."""

@@ -47,6 +47,8 @@ class Loss(ABC):
     needs_target_quantiles: ClassVar[bool] = False
     # The grid clips its predictions at this many units from the baseline.
     online_limit: ClassVar[float] = np.inf
+    # The variance of the predictions where the columns explain much, in standard units.
+    signal_variance: ClassVar[float] = 1.0
     # What `accepts` asks of a target, for the error message.
     target_rule: ClassVar[str] = "finite"
 
@@ -115,7 +117,8 @@ class Loss(ABC):
 
 
 def softplus(x: Side) -> Side:
-    return x.__array_namespace__().logaddexp(0, x)
+    xp = x.__array_namespace__()
+    return xp.maximum(x, 0) + xp.log1p(xp.exp(-abs(x)))  # NumPy's logaddexp is five times slower
 
 
 def sigmoid(x: Side) -> Side:

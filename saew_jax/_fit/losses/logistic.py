@@ -17,6 +17,7 @@ class Logistic(Loss):
     name = "logistic"
     in_target_units = False
     is_binary = True
+    signal_variance = 12.0
     target_rule = "0 or 1"
 
     def accepts(self, y: Host) -> Host:

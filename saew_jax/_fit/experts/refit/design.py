@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ... import tables
+from ... import tables, threads
 from ...arrays import Host
 from ...config import Config
 from ...linear import Units
@@ -15,7 +15,8 @@ from ...sample import Held
 Columns: TypeAlias = "Host | sparse.csc_array"  # (places, rows)
 
 # A column is left out if the sample shows less than this share of its variance, since it lacks the rows that vary.
-_REPRESENTED = 0.25
+# That takes values this many deviations out.
+_REPRESENTED, _UNEVEN = 0.25, 12
 # A column is searched for wild values if one row has this share of its squares, and is this many deviations out.
 _DOMINANT, _FAR = 0.02, 4
 # A value is wild if it is this many times as far from the median as this quantile of the others that differ from it.
@@ -25,34 +26,51 @@ _WILD, _USUAL = 20, 0.9
 _SKETCHES, _SKETCH_ROWS, _MOST_TWINS, _WIDEST_FOR_TWINS = 64, 1024, 128, 4096
 _TWIN_CORRELATION = 0.98
 _SLAB_VALUES, _LEAST_SLAB = 2**16, 1024
+# A value from a few columns costs as much as this many read in order.
+_GATHERING = 8
 
 
 class Design:
-    def __init__(self, held: Held, now: int, units: Units[Host], config: Config, summarised: Host) -> None:
-        """As of `now` rows. The `summarised` columns have statistics beyond the sample."""
+    def __init__(
+        self, held: Held, now: int, units: Units, config: Config, summarised: Host, candidates: int = 0
+    ) -> None:
+        """As of `now` rows. The `summarised` columns have statistics beyond the sample.
+
+        If the columns were screened, `candidates` says from how many.
+        """
         self.held, self.config = held, config
         self.weights = weights = held.weights(config, now)
         self._X, self._gathered = tables.table(held.rows.X, config.dim), {0: np.ones(len(weights))}
         self._last: tuple[Host, Columns] = np.zeros(1, int), self._gathered[0][None]
+        self._widest, self._gram = self._last, (np.zeros(0, int), np.zeros((0, 0)))
         mean, variance, usable = units.columns.mean, units.columns.variance, units.columns.varies
         standing = weights * held.multiples / (weights @ held.multiples)
+        reach = units.columns.reach * units.columns.inverse_sd
         if len(summarised) < config.dim and (held.multiples > 1).any():
-            shown = tables.squares(self._X, standing, mean) > _REPRESENTED * variance
+            shown = np.ones(config.dim, bool)
+            if config.sparse:
+                shown = tables.moments(self._X, standing, mean).second > _REPRESENTED * variance
+            elif len(uneven := np.flatnonzero(reach > _UNEVEN)):
+                squares = tables.moments(self._X.take(uneven, 1), standing, mean[uneven]).second
+                shown[uneven] = squares > _REPRESENTED * variance[uneven]
             shown[summarised] = True
             usable = usable & shown
         self.scale = np.where(usable, np.sqrt(variance), 1)
         self.usable = np.append(False, usable)  # for each place
+        self.candidates = max(candidates, int(usable.sum()), 1)
         self.wild = np.zeros(len(weights), bool)  # for each row
         if config.sparse:
             self.centre, self._by_column = np.zeros(config.dim), sparse.csr_array(self._X.T)
         else:
             self.centre = mean.copy()
-            self._discount_wild_values(standing)
+            self._discount_wild_values(standing, reach)
 
-    def _discount_wild_values(self, standing: Host) -> None:
+    def _discount_wild_values(self, standing: Host, reach: Host) -> None:
         """One would inflate its column's scale, and so its penalty."""
-        spiky = tables.reach(self._X, self.centre) / self.scale > max(np.sqrt(_DOMINANT * len(standing)), _FAR)
-        for column in np.flatnonzero(spiky & self.usable[1:]):
+        least = max(np.sqrt(_DOMINANT * len(standing)), _FAR)
+        suspects = np.flatnonzero((reach > least) & self.usable[1:])
+        reach = tables.moments(self._X.take(suspects, 1), standing, self.centre[suspects]).reach
+        for column in suspects[reach > least * self.scale[suspects]]:
             values = self._X[:, column].astype(float)
             middle = np.partition(values, len(values) // 2)[len(values) // 2]
             gaps = abs(values - middle)
@@ -66,17 +84,33 @@ class Design:
     def columns(self, places: Host) -> Columns:
         """The places must start with the intercept's."""
         if not np.array_equal(places, self._last[0]):
-            self._last = places, self._assembled(places)
+            self._last = self._widest if np.array_equal(places, self._widest[0]) else (places, self._assembled(places))
+            self._widest = max(self._widest, self._last, key=lambda each: len(each[0]))
         return self._last[1]
+
+    def fixed_gram(self, places: Host, weights: Host) -> Host:
+        """For weights that are the same in every call, so that the last large one can serve again."""
+        known, matrix = self._gram
+        if not np.isin(places, known).all():
+            known, matrix = places, gram(self.columns(places), weights)
+            self._gram = max(self._gram, (known, matrix), key=lambda each: len(each[0]))
+        slots = np.searchsorted(known, places)
+        return matrix[np.ix_(slots, slots)]
 
     def _assembled(self, places: Host) -> Columns:
         if sparse.issparse(self._X):
             scaled = self._by_column[places[1:] - 1] / self.scale[places[1:] - 1, None]
             return sparse.vstack([sparse.csr_array(self._gathered[0][None]), scaled], "csc")
         if len(new := np.array([place - 1 for place in places.tolist() if place not in self._gathered], int)):
-            values = np.array(self._X.take(new, 1).T, float, order="C")
-            values -= self.centre[new, None]
-            values /= self.scale[new, None]
+            values = np.empty((len(new), len(self._X)))
+
+            def gather(half: slice) -> None:
+                for part in tables.slabs(half.stop - half.start, len(new)):
+                    values[:, half][:, part] = (
+                        (self._X[half][part].take(new, 1) - self.centre[new]) / self.scale[new]
+                    ).T
+
+            threads.in_halves(gather, len(self._X), _GATHERING * len(new))
             self._gathered.update(zip((new + 1).tolist(), values, strict=True))
         return np.stack([self._gathered[place] for place in places.tolist()])
 
@@ -89,9 +123,9 @@ class Design:
 
     def correlations(self, factors: Host) -> Host:
         """factors @ Z for every place, to the precision of the data."""
-        size = abs(factors).max() or 1.0
-        products = size * ((factors / size).astype(self._X.dtype) @ self._X).astype(float)
-        return np.append(factors.sum(), (products - factors.sum() * self.centre) / self.scale)
+        sums = tables.sums(self._X, factors, self.centre)
+        sums[1:] /= self.scale
+        return sums
 
     def twins(self) -> Host:
         """The places of columns with a near copy. Their difference may matter where neither does alone."""
@@ -110,20 +144,33 @@ class Design:
 
 def gram(Z: Columns, weights: Host) -> Host:
     roots = np.sqrt(weights)
-    scaled = (block * roots[part] for part, block in slabs(Z))
-    return sum((dense(block @ block.T) for block in scaled), np.zeros((Z.shape[0],) * 2))
+
+    def of_half(half: slice) -> Host:
+        scaled = (block * roots[part] for part, block in slabs(Z, half))
+        return sum((dense(block @ block.T) for block in scaled), np.zeros((Z.shape[0],) * 2))
+
+    return np.sum(threads.in_halves(of_half, Z.shape[1], _cost(Z)), 0)
 
 
 def squared_lengths(matrix: Host, Z: Columns) -> Host:
     """Of `matrix` times each row's values."""
-    products = (matrix @ block for _, block in slabs(Z))
-    return np.concatenate([np.einsum("ij,ij->j", product, product) for product in products])
+
+    def of_half(half: slice) -> Host:
+        products = (matrix @ block for _, block in slabs(Z, half))
+        return np.concatenate([np.einsum("ij,ij->j", product, product) for product in products])
+
+    return np.concatenate(threads.in_halves(of_half, Z.shape[1], _cost(Z)))
 
 
-def slabs(Z: Columns) -> Iterator[tuple[slice, Columns]]:
+def _cost(Z: Columns) -> int:
+    return Z.shape[0] ** 2 // threads.PRODUCTS_PER_VALUE
+
+
+def slabs(Z: Columns, rows: slice) -> Iterator[tuple[slice, Columns]]:
     """The rows in parts that stay in cache."""
     size = max(_SLAB_VALUES // Z.shape[0], _LEAST_SLAB)
-    return ((part := slice(start, start + size), Z[:, part]) for start in range(0, Z.shape[1], size))
+    parts = (slice(start, min(start + size, rows.stop)) for start in range(rows.start, rows.stop, size))
+    return ((part, Z[:, part]) for part in parts)
 
 
 def dense(Z: Columns) -> Host:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ... import online
-from ...arrays import Side
 from ...config import Config
 from ...linear import Linear, Units
 from ...pages import Page
@@ -20,14 +19,14 @@ def init(config: Config) -> State:
 
 
 def prior(config: Config, states: States, history: History) -> float:
-    return _PRIOR
+    return 0 if config.sparse else _PRIOR  # there it solves at the end, if at all
 
 
 def learn(state: State, page: Page, context: Context) -> tuple[State, online.Forecast]:
-    return state, online.forecast(model(state, context.before), context.raw, context.units)
+    return state, online.forecast(model(state, context.before), page, context.units)
 
 
-def model(state: State, units: Units[Side]) -> Linear:
+def model(state: State, units: Units) -> Linear:
     return state.model if state.solved else state.model._replace(level=units.offset)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Host
 from ...losses.base import Smoothing
-from ...target import weighted_quantile
+from ...target import sorted_quantile
 from . import design, newton, tableau
 from .design import Columns
 from .objective import Objective, support
@@ -42,12 +42,14 @@ def smoothed(objective: Objective, predictions: Host, size: int) -> Objective:
     weights, units, tied = objective.weights.standing * objective.weights.heeded, objective.units, objective.tied
     rows, tail, residuals = objective.observations, objective.loss.tail, objective.y - predictions
     gaps = abs(residuals - objective.loss.best_shift(residuals, weights))
-    scale = float(weighted_quantile(gaps[~tied], weights[~tied], _SCALE_LEVEL)) if not tied.all() else 0.0
+    order = np.argsort(gaps)
+    gaps, weights, tied = gaps[order], weights[order], tied[order]
+    scale = float(sorted_quantile(gaps[~tied], weights[~tied], _SCALE_LEVEL)) if not tied.all() else 0.0
     scale = max(scale, _LEAST_OF_SPREAD * units.unit) or _LEAST_OF_SIZE * abs(units.y_origin) or _LEAST_SCALE
     narrowing = min((size + np.log(rows + 1)) / (rows * tail), 1) ** _NARROWING
-    counts = objective.weights.own / objective.weights.single
+    counts = (objective.weights.own / objective.weights.single)[order]
     enough = min((_ROWS_PER_PARAMETER * size + _SPARE_ROWS) / counts.sum(), 1)
-    window = max(weighted_quantile(gaps, weights, _WINDOW * tail * narrowing), weighted_quantile(gaps, counts, enough))
+    window = max(sorted_quantile(gaps, weights, _WINDOW * tail * narrowing), sorted_quantile(gaps, counts, enough))
     least = scale * narrowing * max(_TIED_WIDTH * _tied_share(objective), _LEAST_OF_SPREAD)
     bandwidth = max(float(window) / 2, least)
     return replace(objective, smoothing=Smoothing(np.float64(bandwidth), np.float64(scale * _MAX_STEP)))

@@ -26,6 +26,7 @@ _COSTLY, _COSTLY_DRAFT = 3e7, 3e6
 # and only if this many times its last gain would catch up: gains from less shrinkage fall off, and add up to less.
 _GAINS_TO_COME = 3
 # Nor does it take one after two solutions in a row that are this much deviance worse than the best.
+# Once there is no such hope, a path that is not thorough takes no step at all.
 _HOPELESS = 10
 # Solutions get the weight exp(-excess deviance / this), less this cut, which keeps their mean sparse.
 _TEMPERATURE, _CUT = 4, 0.2
@@ -61,7 +62,7 @@ class Path:
             hopeless = self._worse >= 2 or behind > _GAINS_TO_COME * max(self._gain, 0)
             coming = np.count_nonzero(abs(self._gradient) > self._next_penalty())
             work = coming**2 * len(self._objective.y)
-            if (hopeless and work > _COSTLY) if self._thorough else work > _COSTLY_DRAFT:
+            if (hopeless and work > _COSTLY) if self._thorough else (hopeless or work > _COSTLY_DRAFT):
                 return
             self._step()
 

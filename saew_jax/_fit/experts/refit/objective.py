@@ -63,13 +63,13 @@ class Objective:
     weights: Weights
     draws: Draws
     summary: Summary
-    units: Units[Host]
+    units: Units
     smoothing: Smoothing = FIRST_SMOOTHING
     trust: float = 1.0  # the share of the draws' gradient that is added back
     tilt: Host | float = 0.0  # a further linear term
 
     @staticmethod
-    def of(design: Design, head: int, dropped: Dropped, units: Units[Host]) -> "Objective":
+    def of(design: Design, head: int, dropped: Dropped, units: Units) -> "Objective":
         held, weights, loss = design.held, design.weights, design.config.losses[head]
         counts, exact = held.rows.counts, design.config.is_exact
         unit = (weights @ held.multiples) / (counts @ held.multiples)
@@ -150,6 +150,8 @@ class Objective:
         return (self.design.correlations(self.weights.fitting * slopes) + self._linear() + curved) * self.design.usable
 
     def hessian(self, curvatures: Host, places: Host, Z: Columns) -> Host:
+        if self.loss.is_quadratic:
+            return self.design.fixed_gram(places, self.weights.fitting * curvatures) + self._summarised(places, places)
         return designs.gram(Z, self.weights.fitting * curvatures) + self._summarised(places, places)
 
     def sampling_noise(self, slopes: Host) -> Host:
@@ -183,7 +185,7 @@ def past_a_handful(values: Host, counts: Host) -> float:
     return float(values[top[np.count_nonzero(np.cumsum(counts[top])[:-1] <= HANDFUL)]])
 
 
-def _summary(dropped: Dropped, design: Design, units: Units[Host], unit: float) -> Summary:
+def _summary(dropped: Dropped, design: Design, units: Units, unit: float) -> Summary:
     columns, size = dropped.columns, len(dropped.columns) + 1
     matrix, shift = dropped.matrix / unit, np.concatenate([[0], (design.centre - units.origin)[columns], [0]])
     matrix -= np.outer(shift, matrix[0])

@@ -57,7 +57,7 @@ def solve(objective: Objective, largest: int, thorough: bool) -> Solution:
     share = _lasso_share(objective, path.best, subset)
     theta = share * path.average(objective) + (1 - share) * subset.theta
     leader = path.best if share > 1 / 2 else subset
-    return _finished(objective, theta if np.count_nonzero(theta[1:]) <= largest else leader.theta, leader)
+    return _finished(objective, theta if np.count_nonzero(theta[1:]) <= largest else leader.theta, leader, thorough)
 
 
 def revise(objective: Objective, old: Host, largest: int) -> Solution:
@@ -67,15 +67,19 @@ def revise(objective: Objective, old: Host, largest: int) -> Solution:
     objective, subset = _with_fitted_trust(
         objective, lambda trusting: subsets.best(trusting, risk.rate(trusting, theta), largest, thorough=False)
     )
-    return _finished(objective, subset.theta, subset)
+    return _finished(objective, subset.theta, subset, thorough=False)
 
 
 def is_beaten(objective: Objective, ours: Host, rival: Host) -> bool:
-    """By Akaike's criterion, since a rival may have too many columns to be rated row by row."""
+    """By Akaike's criterion, since a rival may have too many columns to be rated row by row.
+
+    Our own extra columns cost more: they were picked from all, on the very rows that judge them.
+    """
     objective = replace(objective, trust=objective.best_trust(risk.rate(objective, ours).slopes))
     values = [objective.value(theta, objective.predictions(theta)) for theta in (ours, rival)]
     added = len(support(rival)) - len(support(ours))
-    return bool(values[0] - values[1] > max(added, 0) * risk.rate(objective, ours).dispersion)
+    price = added * (1 if added > 0 else np.log(objective.design.candidates))
+    return bool(values[0] - values[1] > price * risk.rate(objective, ours).dispersion)
 
 
 def _with_fitted_trust(objective: Objective, search: Callable[[Objective], Rated]) -> tuple[Objective, Rated]:
@@ -104,12 +108,12 @@ def _lasso_share(objective: Objective, shrunk: Rated, subset: Rated) -> float:
     return min(lead / _BLEND_RANGE, 1) if lead > _LEAST_SHARE * _BLEND_RANGE else 0
 
 
-def _finished(objective: Objective, theta: Host, leader: Rated) -> Solution:
+def _finished(objective: Objective, theta: Host, leader: Rated, thorough: bool) -> Solution:
     """The intercept is fitted anew, so that predicted events add up and a quantile covers its share."""
     objective, tolerance = replace(objective, smoothing=leader.smoothing), _LAST_TOLERANCE * leader.dispersion
     loss = _loss(objective, leader)
     theta = newton.minimise(objective, theta, support(theta)[:1], tolerance)
-    if objective.loss.has_kink:
+    if objective.loss.has_kink and thorough:
         objective, theta = kinks.sharpened(objective, theta, tolerance)
     return Solution(theta, objective.smoothing, np.float64(leader.sampling / 2 / loss if loss > 0 else 0))
 

@@ -32,6 +32,11 @@ class Dropped(NamedTuple):
         weight, noise = self.unsampled_weight * decay, self.unsampled_noise * decay**2
         return Dropped(self.gradient * decay, self.columns, self.matrix * decay, weight, noise)
 
+    def narrowed(self, columns: Host) -> "Dropped":
+        """For a table of these columns alone, which must include the summarised ones."""
+        gradient = self.gradient[np.append(0, 1 + columns)]
+        return self._replace(gradient=gradient, columns=np.searchsorted(columns, self.columns))
+
 
 class State(NamedTuple):
     model: Linear
@@ -53,7 +58,3 @@ class State(NamedTuple):
     def is_crowded(self, config: Config) -> bool:
         """Whether more columns seem to matter than it can use."""
         return config.most_columns < config.dim and self.size >= _CROWDED * config.most_columns
-
-    def overflows(self, config: Config) -> bool:
-        """Whether another expert should learn all the columns. Sparse ones show their worth too slowly to wait."""
-        return config.sparse or self.is_crowded(config)

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Host
-from ...config import NARROW
 from . import kinks, lasso, newton, risk, tableau
 from .objective import Objective, support
 from .risk import Rated
@@ -18,6 +17,10 @@ _ENTRY = 6
 _ROBUST_SHARE = 0.6
 # The search is repeated around its own result, with the noise that this leaves, at most this often.
 _ROUNDS = 4
+# A search that is not thorough only tries columns whose gradient is this many standard deviations.
+_PROMISING = 3
+# A thorough search tries every column of a table up to this wide, unless rows times columns squared pass this.
+_ALL_TRIED, _COSTLY = 400, 5e8
 # The search from all columns needs this many rows for each.
 _ROWS_PER_COLUMN = 3
 # A column that only just got in costs this many degrees of freedom. The cost fades like a Gaussian of this width in the
@@ -29,14 +32,17 @@ def best(objective: Objective, start: Rated, largest: int, thorough: bool) -> Ra
     usable = objective.design.usable
     always = np.zeros(0, int)
     if thorough:
-        always = np.flatnonzero(usable) if len(usable) <= NARROW + 1 else objective.design.twins()
+        is_small = len(usable) <= _ALL_TRIED + 1 and len(objective.y) * len(usable) ** 2 <= _COSTLY
+        always = np.flatnonzero(usable) if is_small else objective.design.twins()
     always = np.union1d(always, support(start.theta))
     largest, rated = min(largest, int(objective.observations - 2)), start
     tried: list[Rated] = []
     for _ in range(_ROUNDS):
         objective = kinks.smoothed(objective, rated.predictions, rated.size)
         gradient = objective.whole_gradient(rated.theta, rated.slopes)
-        places = np.union1d(always, lasso.with_newcomers(rated.theta, gradient, 0))
+        places = np.union1d(
+            always, lasso.with_newcomers(rated.theta, gradient, 0 if thorough else _PROMISING * np.sqrt(rated.noise))
+        )
         theta = _searched(objective, rated, places, largest, thorough)
         if any(np.array_equal(support(theta), support(other.theta)) for other in tried):
             break
@@ -51,12 +57,12 @@ def best(objective: Objective, start: Rated, largest: int, thorough: bool) -> Ra
 
 def _price(objective: Objective, size: int) -> float:
     """In deviance. The last factor allows for the noise being estimated from the same rows."""
-    rows, candidates = objective.observations, max(int(objective.design.usable.sum()), 1)
+    rows, candidates = objective.observations, objective.design.candidates
     return (2 * (size * math.log(candidates) - math.lgamma(size + 1)) + _ENTRY * size) * rows / max(rows - size, 1)
 
 
 def _entry(objective: Objective, size: int) -> float:
-    return 2 * math.log(max(objective.design.usable.sum(), 1) / max(size, 1)) + _ENTRY
+    return 2 * math.log(objective.design.candidates / max(size, 1)) + _ENTRY
 
 
 def _searched(objective: Objective, around: Rated, places: Host, largest: int, thorough: bool) -> Host:

@@ -1,0 +1,130 @@
+"""Per-coordinate adaptive l1-RDA, or FTRL-Proximal, for a grid of penalties. A step touches only its rows' non-zeros.
+
+After McMahan and others, "Ad click prediction: a view from the trenches", 2013. Their rates fall with the root of the
+summed squared gradients. These fall with the summed curvature, as Newton's do, which loses less in one pass.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .contract import check_size, leaf, pytree, static
+
+_UNCHECKED = "promise_in_bounds"
+
+
+@pytree
+class Params:
+    """One value for each instance: the l2 and l1 penalties on the summed loss, and the z-score that a slope needs."""
+
+    dim: int = static()
+    l2: ArrayLike
+    l1: ArrayLike
+    z_score: ArrayLike
+
+
+@pytree
+class State:
+    params: Params
+    evidence: Array  # (dim, instances): the precision times the estimate without any penalty
+    precision: Array
+
+    @property
+    def iterate(self) -> Array:
+        """(dim, instances). This costs O(dim), which `predict` does not."""
+        return _penalised(self.params, self.evidence, self.precision)
+
+
+class Block(NamedTuple):
+    """The stored entries of a few rows. Entries of value zero change nothing."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+
+class Gradient(NamedTuple):
+    """The derivatives of each row's negative log-likelihood in its prediction."""
+
+    block: Block
+    slopes: Array  # (rows, instances)
+    curvatures: Array
+    variances: Array  # from `predict`
+
+
+def init(params: Params) -> State:
+    """Start every instance at zero.
+
+    >>> init(Params(3, l2=[1.0, 1.0], l1=[0.0, 2.0], z_score=[0.0, 0.0])).iterate.shape
+    (3, 2)
+    """
+    check_size("dim", params.dim)
+    size, rule = np.size(params.l2), "non-negative and finite"
+    params = replace(
+        params,
+        l2=leaf("l2", params.l2, np.float32, shape=(size,)),
+        l1=leaf("l1", params.l1, np.float32, rule, (size,)),
+        z_score=leaf("z_score", params.z_score, np.float32, rule, (size,)),
+    )
+    return State(params, *(jnp.zeros((params.dim, size), np.float32) for _ in range(2)))
+
+
+def predict(state: State, block: Block, rows: int) -> tuple[Array, Array]:
+    """The predictions, (rows, instances), and their variances. With e the evidence and p the precision, a slope is
+
+    sign(e) max(|e| - l1, 0) max(1 - z_score^2 p / e^2, 0) / (p + l2),
+
+    and its variance 1 / (p + l2), unless it is zero. The second factor is the non-negative garrote's, which hardly
+    shrinks a clear effect.
+    """
+    predictions, variances = (
+        jax.ops.segment_sum(each, block.rows, rows, mode=_UNCHECKED) for each in _terms(state, block)
+    )
+    return predictions, variances
+
+
+def step(state: State, grad: Gradient) -> State:
+    """Learn from each row's slope g and curvature h, taken at `predict`. For an entry x whose column has the slope w,
+
+    evidence += c (h x^2 w - g x),   precision += c h x^2,   c = 1 / (1 + h v),
+
+    where v is the variance of the row's other terms. Without c, each column would answer the whole residual.
+
+    >>> state = init(Params(3, l2=[1.0, 1.0], l1=[0.0, 2.0], z_score=[0.0, 0.0]))
+    >>> block = Block(rows=jnp.array([0]), columns=jnp.array([1]), values=jnp.ones(1))
+    >>> predictions, variances = predict(state, block, rows=1)
+    >>> step(state, Gradient(block, predictions - 3, jnp.ones((1, 2)), variances)).iterate[1].tolist()
+    [1.5, 0.5]
+    """
+    block, values = grad.block, grad.block.values[:, None]
+    terms, own_variances = _terms(state, block)
+    slopes, curvatures, variances = (each.at[block.rows].get(mode=_UNCHECKED) for each in grad[1:])
+    heeded = values / (1 + curvatures * jnp.maximum(variances - own_variances, 0))
+    evidence = state.evidence.at[block.columns].add(heeded * (curvatures * terms - slopes), mode=_UNCHECKED)
+    precision = state.precision.at[block.columns].add(heeded * curvatures * values, mode=_UNCHECKED)
+    return replace(state, evidence=evidence, precision=precision)
+
+
+def rescaled(state: State, factors: Array, decay: Array) -> State:
+    """The same knowledge, discounted by `decay`, of slopes that are divided by these factors."""
+    once, twice = (decay * factors)[:, None], (decay * factors * factors)[:, None]
+    return replace(state, evidence=state.evidence * once, precision=state.precision * twice)
+
+
+def _terms(state: State, block: Block) -> tuple[Array, Array]:
+    """Each entry's part in its row's predictions, and in their variances."""
+    evidence, precision = (sums.at[block.columns].get(mode=_UNCHECKED) for sums in (state.evidence, state.precision))
+    terms, l2 = _penalised(state.params, evidence, precision) * block.values[:, None], jnp.asarray(state.params.l2)
+    return terms, jnp.where(terms == 0, 0, block.values[:, None] ** 2 / (precision + l2[None]))
+
+
+def _penalised(params: Params, evidence: Array, precision: Array) -> Array:
+    l2, l1, z_score = (jnp.asarray(values)[None] for values in (params.l2, params.l1, params.z_score))
+    squared, needed = evidence**2, z_score**2 * precision
+    kept = jnp.where(squared > needed, 1 - needed / squared, 0)
+    return (evidence - jnp.clip(evidence, -l1, l1)) * kept / (precision + l2)

@@ -1,0 +1,78 @@
+"""One of the sparse expert's instances, as a model."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...._algorithms import adaptive_rda
+from ... import compiling, linear
+from ...arrays import Device, Host
+from ...config import Config
+from ...linear import Linear, Units
+from ...losses.base import Smoothing
+from . import steps
+from .state import Scores, State
+
+# An instance with e times the columns must have a loss that is lower by this share of the best one's loss, or of its
+# gain over the baseline if that is less.
+_PRICE = 0.015
+# Slopes that gain less than this much deviance are then dropped, the weakest first, up to this share of the same.
+_FAINT, _PRUNING = 0.2, 0.003
+# The slopes are counted in this many parts, to save memory. It divides every width.
+_PARTS = 64
+
+
+def draft(state: State, units: Units, config: Config, is_last: bool) -> tuple[Linear, Smoothing]:
+    """A model, which in mid-stream need not be sparse, and the smoothing that suits its residuals."""
+    if is_last:
+        found = model(state, units, config.cap)
+    else:
+        found = _instance(state, units, int(np.argmin(state.online.scores.losses)))[0]
+    smoothing = steps.smoothing(config.loss, np.asarray(state.online.learners.recent.gap, float).min())
+    return found, Smoothing(*(np.float64(value * state.unit) for value in smoothing))
+
+
+def model(state: State, units: Units, cap: float = np.inf) -> Linear:
+    learners = state.online.learners
+    whole, gains = _instance(state, units, _chosen(state.online.scores, np.asarray(_sizes(learners.slopes)), cap))
+    faint = gains < _FAINT
+    faint[state.basis.common] = False  # their gains are those of the decorrelated columns
+    ordered = np.sort(gains[faint])
+    within = np.searchsorted(np.cumsum(ordered, dtype=float), _PRUNING * min(float(learners.rows), gains.sum()))
+    dropped = faint & (gains < np.append(ordered, _FAINT)[within])
+    found = linear.through_means(units, linear.level_at_means(units, whole), whole.slopes * ~dropped)
+    return linear.cut(units, found, int(cap)) if np.count_nonzero(found.slopes) > cap else found
+
+
+def _chosen(scores: Scores, sizes: Host, cap: float) -> int:
+    losses = np.asarray(scores.losses, float)
+    unit = np.clip(float(scores.baseline) - losses.min(), 0, losses.min())
+    chosen = int(np.argmin(losses + _PRICE * unit * np.log1p(sizes)))
+    # A model that must be cut suffers least if it has few columns to lose.
+    return chosen if sizes[chosen] <= cap else int(np.where(sizes >= cap, sizes, np.inf).argmin())
+
+
+def _instance(state: State, units: Units, index: int) -> tuple[Linear, Host]:
+    """Also the deviance that each of its slopes is expected to gain."""
+    learners = state.online.learners
+    weights, gains = (np.asarray(each)[: len(units.origin)] for each in _slopes(learners.slopes, np.int32(index)))
+    level = state.offset + state.unit * float(np.asarray(learners.intercepts)[index])
+    return state.basis.model(level, np.float64(state.unit) * weights, units.origin), gains
+
+
+@compiling.jit
+def _slopes(state: adaptive_rda.State, index: Device) -> tuple[Device, Device]:
+    one = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index, 1, -1), state)
+    return one.iterate[:, 0], (one.iterate**2 * one.precision)[:, 0]
+
+
+@compiling.jit
+def _sizes(state: adaptive_rda.State) -> Device:
+    def count(sums: tuple[Device, Device]) -> Device:
+        used = replace(state, evidence=sums[0], precision=sums[1]).iterate != 0
+        return jnp.ones(len(used), np.float32) @ used.astype(np.float32)
+
+    parts = tuple(sums.reshape(_PARTS, -1, sums.shape[1]) for sums in (state.evidence, state.precision))
+    return jax.lax.map(count, parts).sum(0)
