@@ -21,21 +21,17 @@ QUANTILE = 0.8
 
 def simulated(options: argparse.Namespace) -> Rows:
     for name, simulation in SIMULATIONS.items():
-        results, streaming = [], []
+        results, few = [], []
         for seed in range(options.draws):
             X, y, theta = simulation.draw(seed)
             coef = saew_jax.fit(X, y).coef
-            others = peers.lasso_cv(X, y)[0], peers.abess(X, y)[0], saew_jax.fit(X, y, refit=False).coef
+            others = peers.lasso_cv(X, y)[0], saew_jax.fit(X, y, refit=False).coef
             wrong = np.sum((coef != 0) & (theta == 0)), np.sum((coef == 0) & (theta != 0))
             results.append([*(error(c, theta) for c in (coef, *others)), *wrong])
             if seed < 3:
-                streaming.append(
-                    [
-                        [error(c, theta) for c, _ in each(X, y)]
-                        for each in (peers.sgd_candidates, peers.river_candidates)
-                    ]
-                )
-        tuned = [np.nanmin(np.mean(errors, 0)) for errors in zip(*streaming, strict=True)]
+                slow = [peers.abess(X, y)], peers.sgd_candidates(X, y), peers.river_candidates(X, y)
+                few.append([[error(c, theta) for c, _ in models] for models in slow])
+        tuned = [np.nanmin(np.mean(errors, 0)) for errors in zip(*few, strict=True)]
         yield [name, *(f"{value:.2f}" for value in (*np.mean(results, 0), *tuned))]
 
 
@@ -127,7 +123,7 @@ def drift(options: argparse.Namespace) -> Rows:
 
 
 PARTS: dict[report.Part, str] = {
-    simulated: "case|fit|LassoCV|abess|grid alone|wrongly in|wrongly out|SGD|river",
+    simulated: "case|fit|LassoCV|grid alone|wrongly in|wrongly out|abess|SGD|river",
     noise: "pure noise|intercept alone",
     real: "table|fit|worst split|by time|by target|grid alone|abess|SGD|river",
     quantile: "table|pinball loss / batch|coverage",

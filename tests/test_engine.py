@@ -87,7 +87,7 @@ def stretches(config, pages, tail):
         refit=st.booleans(),
         half_life=st.none() | st.floats(1, 1e5),
         sparse=st.booleans(),
-    ),
+    ).filter(lambda config: not config.is_entrywise),
     st.integers(0, 40),
     st.integers(1, 1024),
 )

@@ -70,7 +70,7 @@ def test_dense_and_sparse_tables_give_the_same_products():
         np.testing.assert_allclose(tables.predictions(X, slopes, origin), (dense - origin) @ slopes)
         np.testing.assert_allclose(tables.sums(X, factors, origin), [factors.sum(), *factors @ (dense - origin)])
         np.testing.assert_allclose(
-            tables.moments(X, weights, origin), [weights @ (dense - origin) ** k for k in (1, 2)]
+            tables.moments(X, weights, origin)[:2], [weights @ (dense - origin) ** k for k in (1, 2)]
         )
         np.testing.assert_allclose(
             tables.rarities(X, dense.mean(0), 1 / dense.std(0), np.inf), (z**2 * (abs(z) > 5)).sum(1)

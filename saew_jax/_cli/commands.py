@@ -21,12 +21,13 @@ from .schema import Feature
 
 def fit(options: argparse.Namespace) -> None:
     _check(options)
-    from . import training  # the only part of the command that needs JAX
+    from . import cache, training  # the only parts of the command that need JAX
 
     start = training.resumed(options)
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.showwarning = lambda message, *_, **__: text.notice(f"warning: {_in_flags(str(message))}")
+        stack.enter_context(cache.kept(not options.no_cache))
         run = training.Training(_open(options, stack, start), options, start)
         model = run.run()
         description = report.describe(model, options.json)

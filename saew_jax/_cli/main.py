@@ -1,13 +1,18 @@
 """Arguments and exit codes. Nothing heavy is imported until a command runs."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
+from importlib.abc import MetaPathFinder
 
 from .. import _extras
 from .._display import text
 from .._fit.losses import LOSSES
+
+# Imports make many objects and no garbage. Python's usual threshold is 700.
+_OBJECTS_PER_COLLECTION = 50_000
 
 
 def _levels(value: str) -> list[float]:
@@ -49,6 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-features", metavar="N", type=int, help="use at most N features")
     add("--half-life", metavar="ROWS", type=float, help="halve the weight of a row every ROWS rows")
     add("--holdout", metavar="ROWS", type=float, help="test on the last ROWS rows, or on that share if below 1")
+    add("--no-cache", action="store_true", help="neither keep nor use compiled programs in your cache folder")
 
     add = fit.add_argument_group("columns (options may be repeated, or list names with commas)").add_argument
     add("--ignore", metavar="COLUMN", action="append", default=[], help="leave this column out")
@@ -98,3 +104,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
         text.notice(f"error: {error}")
         return 1
     return 0
+
+
+class _NoPandas(MetaPathFinder):
+    """PyArrow imports pandas wherever it is installed, which takes as long as all the rest of `saew predict`."""
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("The command does without pandas.", name=name)
+
+
+def program() -> int:
+    """`main` in a process of its own, where a small file is mostly start-up and shutdown."""
+    sys.meta_path.insert(0, _NoPandas())
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    try:
+        return main()
+    finally:
+        gc.freeze()  # or the last collection visits every object of every module

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._fit.arrays import Host
-from .._fit.config import PAGE_ENTRIES, Config
+from .._fit.config import Config
 from .._fit.rows import Csr, Rows, joined
 
 # The origin is the median of this many first rows, so that a few wild ones do not set it.
@@ -27,7 +27,7 @@ class Fill(NamedTuple):
         """For how many of these rows, or more."""
         room = max(config.page_rows - self.rows, 0)
         if config.is_entrywise and isinstance(more.X, Csr):
-            return min(room, int(np.searchsorted(more.X.indptr, PAGE_ENTRIES - self.entries)))
+            return min(room, int(np.searchsorted(more.X.indptr, config.page_entries - self.entries)))
         return room
 
 

@@ -18,8 +18,8 @@ _ROWS_PER_COLUMN = 128
 # up to this many rows, and this many dense values. It is never smaller than a page.
 _MOST_SAMPLE_ROWS, _SAMPLE_VALUES = 32_768, 2**25
 # A dense page holds up to this many values, enough to hide its fixed costs, or the second number if the model must
-# follow a drift,
-_PAGE_VALUES, _DRIFTING_PAGE_VALUES = 2**22, 2**20
+# follow a drift or memory is short,
+_PAGE_VALUES, _SMALL_PAGE_VALUES = 2**22, 2**20
 # in a number of rows that is one of these.
 _PAGE_ROWS = 4096, 2048, 1024
 # Rows for each step of the grid, while it is young and then older. Small blocks learn faster,
@@ -27,7 +27,7 @@ _PAGE_ROWS = 4096, 2048, 1024
 _DENSE_BLOCKS, _SPARSE_BLOCKS = (16, 256, 1024), (256, 1024, 4096)
 # A sparse page costs O(dim) beyond its entries, and is shuffled, so it is long. It ends with the row that reaches this
 # many entries, and has this many rows at least and at most. Its rows are discounted alike, so a half-life shortens it.
-PAGE_ENTRIES, _SPARSE_PAGE_ROWS, _PAGES_PER_HALF_LIFE = 4_000_000, (256, 2**19), 2
+_PAGE_ENTRIES, _SPARSE_PAGE_ROWS, _PAGES_PER_HALF_LIFE = 4_000_000, (256, 2**19), 2
 _WINDOW_ROWS = 8192
 # Nearby widths share programs: those in a step of this size, or of this share of the width if that is more.
 _WIDTH_STEP, _WIDTH_SHARE = 64, 0.25
@@ -41,7 +41,7 @@ class Config:
     max_features: int | None = None
     half_life: float | None = None
     sparse: bool = False
-    halvings: int = 0  # of the sample, to keep within a limit on memory
+    halvings: int = 0  # of the sample and of a sparse page, to keep within a limit on memory
 
     @property
     def loss(self) -> Loss:
@@ -65,7 +65,7 @@ class Config:
     def page_rows(self) -> int:
         if self.is_entrywise:
             return int(np.clip((self.half_life or np.inf) / _PAGES_PER_HALF_LIFE, *_SPARSE_PAGE_ROWS))
-        values = _PAGE_VALUES if self.half_life is None else _DRIFTING_PAGE_VALUES
+        values = _PAGE_VALUES if self.half_life is None and not self.halvings else _SMALL_PAGE_VALUES
         return next((rows for rows in _PAGE_ROWS if self.sparse or rows * self.dim <= values), _PAGE_ROWS[-1])
 
     @property
@@ -87,9 +87,17 @@ class Config:
         return _shared_width(self.dim)
 
     @property
+    def page_entries(self) -> int:
+        return _PAGE_ENTRIES >> self.halvings
+
+    @property
+    def least_sample_rows(self) -> int:
+        return _PAGE_ROWS[0] if self.sparse else self.page_rows
+
+    @property
     def most_sample_rows(self) -> int:
         usual = _MOST_SAMPLE_ROWS if self.sparse else min(_MOST_SAMPLE_ROWS, _SAMPLE_VALUES // self.dim)
-        return max(usual >> self.halvings, self.window_rows)
+        return max(usual >> self.halvings, self.least_sample_rows)
 
     def sample_rows(self, columns: int) -> int:
         """With this many rows the sample is thinned, while the model uses that many columns."""

@@ -17,7 +17,7 @@ _GRID_BYTES = 48 * 11 * 4
 _GRID_COPIES = 3
 # The same for the sparse expert, with all its copies, and the vectors of the sample's sums.
 _SPARSE_BYTES = 160
-# Bytes for each value of a dense page (its copies and its standard form), and of the columns that a solve works on.
+# Bytes for each value of a page (its copies and its standard form), and of the columns that a solve works on.
 _PAGE_BYTES, _SOLVE_BYTES = 40, 32
 # For each value of the sample beyond a page, which is held in up to three copies while it is thinned.
 _SAMPLE_BYTES = 24
@@ -51,16 +51,18 @@ def _half_life(half_life: object) -> float | None:
 def memory_needed(config: Config) -> int:
     """An upper estimate in bytes, beyond the input and JAX itself."""
     heads, size = len(config.losses), config.most_columns
-    beyond_page = max(config.most_sample_rows - config.window_rows, 0) * config.refit
+    beyond_page = max(config.most_sample_rows - config.least_sample_rows, 0) * config.refit
     learners = _SPARSE_BYTES if config.is_entrywise else _GRID_BYTES * _GRID_COPIES
-    rows = 0 if config.sparse else (_PAGE_BYTES * config.page_rows + _SAMPLE_BYTES * beyond_page) * config.dim
-    solve = _SOLVE_BYTES * size * (config.window_rows + beyond_page + size * heads)
+    rows = (_PAGE_BYTES * config.page_rows + _SAMPLE_BYTES * beyond_page) * config.dim
+    if config.sparse:
+        rows = _PAGE_BYTES * config.page_entries * config.refit
+    solve = _SOLVE_BYTES * size * (config.least_sample_rows + beyond_page + size * heads)
     return learners * config.dim * (heads + 1) + rows + solve
 
 
 def within_memory(config: Config, limit: float) -> Config:
     """The settings with as large a sample as the limit allows."""
-    while memory_needed(config) > limit and config.most_sample_rows > config.window_rows:
+    while memory_needed(config) > limit and config.most_sample_rows > config.least_sample_rows:
         config = replace(config, halvings=config.halvings + 1)
     if (needed := memory_needed(config)) > limit:
         remedy = "fewer columns or quantiles" + ("" if config.sparse else ", a sparse matrix")

@@ -4,10 +4,10 @@ It keeps the diagonal of the second-order statistics, for every column, and take
 a page. That suits columns that are nearly independent. Elsewhere BOA ignores it.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfc
 
 from .. import linear, online, tables
 from ..arrays import Host
@@ -24,6 +24,7 @@ _PRIOR = 0.25
 # A column is kept if its z-score passes the lowest of these at which at most this share of those kept are expected
 # to be useless (Benjamini and Hochberg).
 _THRESHOLDS, _FALSE_DISCOVERIES = np.arange(1, 6.1, 0.25), 0.2
+_CHANCES = np.array([math.erfc(threshold / math.sqrt(2)) for threshold in _THRESHOLDS])  # of a useless column
 # One or two tiny entries that meet a large residual would give a column an enormous slope.
 _LEAST_ROWS = 6
 # The step goes up to twice the page's own best length, which leaves that page no worse off, and never stalls.
@@ -94,7 +95,7 @@ def _thresholded(evidence: Host, precision: Host, usable: Host) -> Host:
     precision = np.where(known, precision, np.inf)
     z = np.abs(evidence) / np.sqrt(precision)
     found = np.sum(z[1:] > _THRESHOLDS[:, None], 1)
-    false = known.sum() * erfc(_THRESHOLDS / np.sqrt(2))
+    false = known.sum() * _CHANCES
     threshold = np.where(false <= _FALSE_DISCOVERIES * found, _THRESHOLDS, _THRESHOLDS[-1]).min()
     kept = np.append(1, 1 - (threshold / np.maximum(z[1:], threshold)) ** 2)
     return kept * evidence / precision
