@@ -33,4 +33,6 @@ $(BIN)/python:
 
 .venv/benchmarks.stamp: benchmarks/requirements.txt .venv/dev.stamp
 	$(BIN)/pip install -q -r $<
+	$(PYTHON) -m venv .venv/adelie
+	.venv/adelie/bin/pip install -q adelie 'numpy<2'
 	touch $@

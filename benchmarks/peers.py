@@ -1,6 +1,8 @@
-"""The batch and streaming peers. Each gets standardised columns and returns (coef, intercept) in the data's units."""
+"""The batch and streaming peers. Each returns (coef, intercept) in the data's units. Most get standardised columns."""
 
 import functools
+import subprocess
+import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LassoCV, LogisticRegressionCV, SGDRegressor
+from sklearn.linear_model import LassoCV, LogisticRegressionCV, SGDClassifier, SGDRegressor
 from sklearn.preprocessing import StandardScaler
 
 from . import report
@@ -102,19 +104,58 @@ def river_candidates(X: np.ndarray, y: np.ndarray) -> list[Linear]:
     return _standardised(lambda Z, target: [river_pass(Z, target, *setting) for setting in settings], X, y)
 
 
-def vowpal_wabbit(X: Any, y: np.ndarray, folder: Path, settings: list[str]) -> list[tuple[float, np.ndarray]]:
-    """The time and the slopes of one pass at each setting, from a cache that is built beforehand."""
+def sgd_pass(X: Any, y: np.ndarray, loss: str, rate: float, penalty: float) -> Linear:
+    """One pass, on the columns as they are."""
+    model = sgd(rate, penalty)
+    if loss == "logistic":
+        model = SGDClassifier(**{**model.get_params(), "loss": "log_loss"})
+    elif loss == "quantile":
+        model.set_params(loss="epsilon_insensitive", epsilon=0)
+    model.fit(X, y)
+    return np.ravel(model.coef_), model.intercept_[0]
+
+
+def vowpal_wabbit(
+    X: Any, y: np.ndarray, loss: str, settings: dict[str, list[str]]
+) -> dict[str, list[tuple[float, Linear]]]:
+    """The time and the model of one pass at each setting, from a cache that is built beforehand."""
     import vowpalwabbit
 
-    with open(folder / "data", "w") as file:
-        for target, row in zip(y.tolist(), X, strict=True):
-            pairs = enumerate(row.tolist()) if isinstance(row, np.ndarray) else zip(row.indices, row.data, strict=True)
-            file.write(f"{target} | {' '.join([f'{j}:{value:.5f}' for j, value in pairs])}\n")
-    common = f"-d {folder / 'data'} --cache_file {folder / 'cache'} --noconstant --quiet"
-    vowpalwabbit.Workspace(common).finish()
-    runs = []
-    for setting in settings:
-        seconds, model = report.timed(functools.partial(vowpalwabbit.Workspace, f"{common} {setting}"))
-        runs.append((seconds, np.array([model.get_weight(j) for j in range(X.shape[1])])))
+    dim, (centre, unit) = X.shape[1], (0.5, 0.5) if loss == "logistic" else (y.mean(), y.std())
+
+    def run(arguments: str) -> tuple[float, Linear]:
+        seconds, model = report.timed(functools.partial(vowpalwabbit.Workspace, arguments))
+        weights = np.array([model.get_weight(j) for j in range(dim + 1)])
         model.finish()
-    return runs
+        if loss == "logistic":
+            return seconds, (weights[:-1], weights[-1])
+        return seconds, (unit * weights[:-1], centre + unit * weights[-1])
+
+    with tempfile.TemporaryDirectory() as folder:
+        whole_row = " ".join(f"{j}:%.5f" for j in range(dim))
+        with open(f"{folder}/data", "w") as file:
+            for target, row in zip(((y - centre) / unit).tolist(), X, strict=True):
+                if isinstance(row, np.ndarray):
+                    entries = whole_row % tuple(row.tolist())
+                else:
+                    entries = " ".join(map("{}:{:.5f}".format, row.indices.tolist(), row.data.tolist()))
+                file.write(f"{target} | {entries} {dim}\n")
+        common = f"-d {folder}/data --cache_file {folder}/cache --noconstant --quiet"
+        common += " --loss_function logistic" * (loss == "logistic")
+        run(common)
+        return {name: [run(f"{common} {setting}") for setting in each] for name, each in settings.items()}
+
+
+def adelie(X: Any, y: np.ndarray, loss: str, method: str) -> tuple[float, list[Linear]]:
+    """The time and the models of its "path", or of its "cv". `make benchmarks` builds its environment."""
+    here = Path(__file__).parent
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(f"{folder}/y.npy", y.astype(X.dtype))
+        if sparse.issparse(X):
+            sparse.save_npz(f"{folder}/X.npz", X, compressed=False)
+        else:
+            np.save(f"{folder}/X.npy", X)
+        python = here.parent / ".venv" / "adelie" / "bin" / "python"
+        subprocess.run([python, "-I", here / "adelie_peer.py", folder, loss, method], check=True, capture_output=True)
+        with np.load(f"{folder}/found.npz") as found:
+            return float(found["seconds"]), list(zip(found["slopes"], found["intercepts"], strict=True))

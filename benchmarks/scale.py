@@ -1,4 +1,4 @@
-"""Time and peak memory as the data grow: more rows, more columns, sparse data, and large files."""
+"""Time and peak memory as the data grow: more rows, more columns, and large files."""
 
 import argparse
 import tempfile
@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv
-from scipy import sparse
 
-from . import peers, problems, report
+from . import problems, report
 
 Rows = Iterator[list[Any]]
 
@@ -26,12 +25,6 @@ saew_jax.fit(itertools.islice(chunks(), 1))
 from benchmarks.report import timed
 run = lambda: saew_jax.fit(*[np.load(p, mmap_mode='r') for p in path] or [chunks()]).rows
 found['s'] = min(timed(run)[0] for _ in range(3))"""
-
-_SPARSE = """import numpy as np, saew_jax, scipy.sparse
-X, y = scipy.sparse.load_npz(sys.argv[1]), np.load(sys.argv[2])
-start = time.perf_counter()
-model = saew_jax.fit(X, y)
-found.update(model=[model.intercept, *model.coef], s=time.perf_counter() - start)"""
 
 _COMMAND = "from saew_jax._cli.main import main; assert not main(['fit', sys.argv[1], '--target', 'y'])"
 _READERS = {
@@ -56,27 +49,6 @@ def growth(folder: Path) -> Rows:
         runs.append(report.isolated(_STREAM, rows, 500, folder / "X.npy", folder / "y.npy"))
     yield _compared("rows, memmap, from 102,400 x 500", *runs)
     yield _compared("columns, from 51,200 x 1,000", *(report.isolated(_STREAM, 51_200, dim) for dim in (1000, 10_000)))
-
-
-def wide(folder: Path) -> Rows:
-    for d0, zipf in ((100, False), (2000, True)):
-        X, y = problems.sparse_problem(220_000, 100_000, d0, 0, zipf)
-        train, target = X[:200_000], y[:200_000]
-
-        def loss(coef: Any, intercept: Any = 0, X: Any = X[200_000:], y: Any = y[200_000:]) -> float:
-            return float(np.mean((X @ np.asarray(coef) + intercept - y) ** 2))
-
-        sparse.save_npz(folder / "X.npz", train, compressed=False)
-        np.save(folder / "y.npy", target)
-        ours = report.isolated(_SPARSE, folder / "X.npz", folder / "y.npy")
-        settings = [peers.sgd(rate, l1) for rate in (0.03, 0.1, 0.2, 0.4) for l1 in (1e-5, 3e-5, 1e-4, 3e-4)]
-        runs = [report.timed(lambda sgd=sgd, X=train, y=target: sgd.fit(X, y)) for sgd in settings]  # type: ignore[misc]
-        sgd = min((loss(model.coef_, model.intercept_), seconds) for seconds, model in runs)
-        (folder / "cache").unlink(missing_ok=True)
-        passes = peers.vowpal_wabbit(train, target, folder, [f"-l {rate}" for rate in (0.1, 0.3, 1, 3)])
-        wabbit = min((loss(coef), seconds) for seconds, coef in passes)
-        name = f"d0 = {d0:,}, {'Zipf' if zipf else 'uniform'} columns"
-        yield [name, loss(ours["model"][1:], ours["model"][0]), ours["s"], ours["GB"], *sgd, *wabbit]
 
 
 def _write(path: Path, dim: int, size: float) -> None:
@@ -110,7 +82,6 @@ def files(folder: Path) -> Rows:
 
 PARTS: dict[report.Part, str] = {
     growth: "ten times the|seconds before|time ratio|GB before|memory ratio",
-    wide: "case|fit's MSE|s|GB|SGD's MSE|s|Vowpal Wabbit's MSE|s",
     files: "columns|saew fit, s|/ PyArrow|GB|/ GB at 100 MB|" + "|".join(_READERS),
 }
 

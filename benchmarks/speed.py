@@ -1,24 +1,49 @@
-"""Time beside peers: the default fit, the row-by-row sweep, and a first fit. It draws docs/speed.png."""
+"""Time on dense tables and small files, beside peers. The part `headline` draws docs/speed.png."""
 
 import argparse
+import functools
+import os
+import subprocess
+import sys
 import tempfile
-import types
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
+from scipy.special import expit
+from sklearn.linear_model import LassoCV, LogisticRegression
 
 import saew_jax
-from saew_jax import saew
-from saew_jax._algorithms import saew as internals
 
 from . import peers, report
 from .problems import Simulation
 from .report import error
+
+Rows = Iterator[list[Any]]
+_PICTURE = Path(__file__).parent.parent / "docs" / "speed.png"
+_TABLE = Simulation(102_400, 1000, 10, 0.3)
+_CASES: dict[str, tuple[Simulation, dict[str, Any]]] = {
+    "square": (_TABLE, {"loss": "square"}),
+    "logistic": (_TABLE, {"loss": "logistic"}),
+    "three quantiles": (_TABLE, {"loss": "quantile", "quantile": [0.1, 0.5, 0.9]}),
+    "300 columns": (replace(_TABLE, dim=300), {"loss": "square"}),
+    "AR(1) 0.97": (replace(_TABLE, rho=0.97), {"loss": "square"}),
+    "1,000,000 x 20": (replace(_TABLE, rows=10**6, dim=20), {"loss": "square"}),
+}
+_WABBIT = {
+    "Vowpal Wabbit": [f"-l {rate}" for rate in (0.1, 0.3, 1, 3)],
+    "VW --ftrl": [f"--ftrl --ftrl_alpha {rate} --l1 {l1}" for rate in (0.003, 0.01, 0.03) for l1 in (300, 1000)],
+    "VW --sgd": [f"--sgd -l {rate} --power_t 0.25 --l1 1e-6" for rate in (3e-4, 1e-3, 3e-3)],
+}
+_SCRIPT = """import pandas
+from sklearn.linear_model import LassoCV
+table = pandas.read_csv('small.csv')
+y = table.pop('y')
+LassoCV().fit(table, y)"""
 
 
 def _draw(results: dict[str, tuple[float, float]], path: Path) -> None:
@@ -35,11 +60,10 @@ def _draw(results: dict[str, tuple[float, float]], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def headline(picture: Path) -> Iterator[list[Any]]:
+def headline() -> Rows:
     from ondil.estimators import OnlineLinearModel
-    from sklearn.linear_model import LassoCV
 
-    X, y, theta = Simulation(102_400, 1000, 10, 0.3).draw(0, np.float32)
+    X, y, theta = _TABLE.draw(0, np.float32)
     # Each streaming peer is timed at one setting: its best, found beforehand.
     settings = [(rate, penalty) for rate in (3e-4, 1e-3, 3e-3) for penalty in (1e-3, 3e-3)]
     best = min(settings, key=lambda setting: error(peers.sgd(*setting).fit(X, y).coef_, theta))
@@ -53,55 +77,59 @@ def headline(picture: Path) -> Iterator[list[Any]]:
     ondil = OnlineLinearModel(method="lasso", scale_inputs=False, fit_intercept=False)
     ondil.fit(doubles[0][:2000, :20], doubles[1][:2000])  # compiles
     timings["ondil"] = report.timed(lambda: ondil.fit(*doubles).coef_)
-    with tempfile.TemporaryDirectory() as folder:
-        runs = peers.vowpal_wabbit(
-            X, y, Path(folder), [f"--sgd -l {rate} --power_t 0.25 --l1 1e-6" for rate in (3e-4, 1e-3, 3e-3)]
-        )
-    timings["Vowpal Wabbit"] = min(runs, key=lambda run: error(run[1], theta))
+    for name, passes in peers.vowpal_wabbit(X, y, "square", _WABBIT).items():
+        timings[name] = min(((seconds, model[0]) for seconds, model in passes), key=lambda run: error(run[1], theta))
+    for method in ("path", "cv"):
+        seconds, models = peers.adelie(X, y, "square", method)
+        timings[f"adelie's {method}"] = seconds, min((coef for coef, _ in models), key=lambda coef: error(coef, theta))
 
     results = {name: (seconds, error(coef, theta)) for name, (seconds, coef) in timings.items()}
-    _draw(results, picture)
+    _draw(results, _PICTURE)
     yield from ([name, seconds, seconds / results["fit"][0], value] for name, (seconds, value) in results.items())
-    spare = np.empty_like(X)
-    limit = report.race({"": lambda: np.copyto(spare, X)}, 5)[""][0]
-    print(f"\nOne copy of the table takes {limit:.3f} s, which is {limit / results['fit'][0]:.0%} of fit's time.")
 
 
-def _step_by_select(state: saew.State, grad: jax.Array) -> saew.State:
-    """SAEW as one would first write it: sort at every step, and keep the result if a session ends."""
-    state = internals.learn(state, grad)
-    order = jnp.argsort(-jnp.abs(state.average))
-    kept = jnp.where(jnp.arange(len(order)) < state.params.d0, state.average[order], 0)
-    return internals.restart_if_over(state, jnp.zeros_like(kept).at[order].set(kept))
+def dense() -> Rows:
+    """Times in passes of SGD. The machine's limit is one product of the table with a vector."""
+    for name, (simulation, options) in _CASES.items():
+        (X, y, theta), loss = simulation.draw(0, np.float32), options["loss"]
+        if loss == "logistic":
+            y = (np.random.default_rng(0).random(len(y)) < expit(X @ (5 * theta).astype(X.dtype))).astype(X.dtype)
+        calls = {
+            "fit": functools.partial(saew_jax.fit, X, y, **options),
+            "SGD": functools.partial(peers.sgd_pass, X, y, loss, 1e-3, 1e-3),
+        }
+        ours, sgd = (seconds for seconds, _ in report.race(calls, 7).values())
+        limit = report.race({"": functools.partial(X.dot, X[0])}, 5)[""][0]
+        path = "" if loss == "quantile" else peers.adelie(X, y, loss, "path")[0] / sgd
+        liblinear = LogisticRegression(C=0.003, l1_ratio=1, solver="liblinear", tol=1e-3)
+        batch = report.timed(functools.partial(liblinear.fit, X, y))[0] / sgd if loss == "logistic" else ""
+        yield [name, sgd, ours / sgd, path, batch, f"{limit / ours:.1%}"]
 
 
-def sweep() -> Iterator[list[Any]]:
-    X, y, _ = Simulation().draw(0, np.float32)
-    grid = {"alpha": np.geomspace(10, 3000, 8), "B": np.geomspace(1e-3, 10, 8)}
+def small() -> Rows:
+    """Whole processes, on a CSV of 1,000 rows and 20 columns."""
+    X, y, _ = Simulation(1000, 20).draw(0)
+    saew = str(Path(sys.executable).with_name("saew"))
+    commands = {
+        "pandas and LassoCV": [sys.executable, "-c", _SCRIPT],
+        "saew fit --no-cache": [saew, "fit", "small.csv", "--target", "y", "--no-cache"],
+        "a second saew fit": [saew, "fit", "small.csv", "--target", "y", "--out", "model"],
+        "saew predict": [saew, "predict", "model", "small.csv"],
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        pd.DataFrame(X).add_prefix("x").assign(y=y).to_csv(f"{folder}/small.csv", index=False)
+        environment = os.environ | {"XDG_CACHE_HOME": folder}
+        run = functools.partial(subprocess.run, cwd=folder, env=environment, check=True, capture_output=True)
+        timings = report.race({name: functools.partial(run, command) for name, command in commands.items()}, 5)
+    yield from ([name, seconds, seconds / timings["pandas and LassoCV"][0]] for name, (seconds, _) in timings.items())
 
-    def run(algorithm: Any) -> np.ndarray:
-        return np.asarray(saew_jax.sweep(algorithm, saew.Params(500, 5, 1.0, 1.0, 1.0), grid, X, y).state.estimate)
 
-    plain = types.SimpleNamespace(init=saew.init, step=_step_by_select)
-    (ours, a), (theirs, b) = report.race({"ours": lambda: run(saew), "plain": lambda: run(plain)}, 2).values()
-    yield [ours, theirs, theirs / ours, float(np.abs(a - b).max())]
-
-
-def first_fit() -> Iterator[list[Any]]:
-    data = "import numpy as np; X = np.random.default_rng(0).normal(size=(5000, 50)); y = X[:, 0] + X[::-1, 1]\n"
-    ours = """import saew_jax, jax
-found['compiling'] = 0.0
-def count(event, seconds, **_): found['compiling'] += seconds * ('backend_compile' in event)
-jax.monitoring.register_event_duration_secs_listener(count)
-saew_jax.fit(X, y).coef"""
-    theirs = "from sklearn.linear_model import LassoCV; LassoCV().fit(X, y)"
-    timings = report.race({code: lambda code=code: report.isolated(data + code) for code in (ours, theirs)}, 5)  # type: ignore[misc]
-    yield [timings[ours][0], timings[ours][1]["compiling"], timings[theirs][0], timings[ours][0] / timings[theirs][0]]
-
+PARTS: dict[report.Part, str] = {
+    headline: "method|seconds|/ fit|error",
+    dense: "case|SGD, seconds|fit|adelie's path|liblinear|share of the limit",
+    small: "process|seconds|ratio",
+}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--picture", type=Path, default=Path(__file__).parent.parent / "docs" / "speed.png")
-    report.table("102,400 x 1,000", ["method", "seconds", "/ fit", "error"], headline(parser.parse_args().picture))
-    report.table("64 instances, row by row", ["sweep, s", "by select, s", "ratio", "largest difference"], sweep())
-    report.table("A first fit", ["process, s", "of which XLA compiles", "LassoCV's process, s", "ratio"], first_fit())
+    for part, header in report.chosen_parts(PARTS, argparse.ArgumentParser(description=__doc__))[0].items():
+        report.table(part.__name__, header, part())

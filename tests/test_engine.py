@@ -153,3 +153,26 @@ def test_the_history_stays_short_and_ends_at_the_present(engine):
         history = mixer.recorded(history, state, rows)
     assert len(history.rows) <= 128
     assert (history.rows[0], history.rows[-1], history.shares[-1].tolist()) == (0, 999, [0.25, 0.75])
+
+
+@given(st.integers(0, 50_000), st.integers(1, 30_000), st.integers(1, 20_000), st.booleans())
+def test_windows_cover_a_sparse_page_and_fit_their_room(rows, count, room, last):
+    config, ends = Config(5000, (Square(),), sparse=True), np.minimum(np.arange(count) + room + 50, count)
+    starts, plan = zip(*schedule.windows(config, rows, rows // 2, ends, last), strict=True)
+    assert [*starts, count] == [0, *itertools.accumulate(stretch.stop for stretch in plan)]
+    assert max(stretch.stop for stretch in plan) <= min(room + 50, config.window_rows)
+    assert [stretch.ends_stream for stretch in plan] == [False] * (len(plan) - 1) + [last]
+    assert plan[-1].renews or not last
+
+
+@pytest.mark.parametrize("rate", [0.5, 0.001])
+def test_a_target_drifts_if_sorted_and_not_by_chance(rate):
+    def drifts(y):
+        summary = target.init(y[0])
+        for part in np.split(y, 10 if (np.diff(y) >= 0).all() else 250):
+            summary = target.update(summary, part, *np.ones((2, len(part))), 1.0, False)
+        return summary.drifts
+
+    draws = [(np.random.default_rng(seed).random(250_000) < rate) * 1.0 for seed in range(10)]
+    assert not any(map(drifts, draws))
+    assert drifts(np.sort(draws[0]))

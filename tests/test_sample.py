@@ -91,3 +91,16 @@ def test_overlapping_fits_give_back_the_callers_threads():
         assert blas_threads() == {1}
         second.__exit__(None, None, None)
         assert blas_threads() == before
+
+
+@pytest.mark.parametrize("unit", [1, 1e-30, 1e30])
+def test_float32_moments_survive_any_unit_and_both_threads(unit):
+    rng = np.random.default_rng(0)
+    X, weights = (unit * (100 + rng.normal(size=(4097, 1000)))).astype(np.float32), rng.random(4097)
+    gaps = X.astype(float) - (centre := X[:5].mean(0, float))
+    expected = weights @ gaps, weights @ gaps**2, abs(gaps).max(0)
+    for found, exact in zip(tables.moments(X, weights, centre), expected, strict=True):
+        np.testing.assert_allclose(found, exact, atol=1e-5 * abs(exact).max())
+    chosen, values = np.arange(0, 4097, 2), np.column_stack([np.ones(4097), gaps, weights])
+    gram = (values.T * weights)[:, chosen] @ values[chosen]
+    np.testing.assert_allclose(tables.gram(X, weights, weights, centre, chosen), gram, rtol=1e-6)

@@ -45,9 +45,9 @@ def _model(config: Config, state: stream.Stream, index: int, units: Units) -> Li
     """
     head, chosen = state.heads[index], experts.of(config)
     shares, leader = head.mixer.shares, head.experts.get(refit.NAME)
-    if leader is not None and (
-        config.sparse or not leader.is_crowded(config) or shares[list(chosen).index(refit.NAME)] >= _MAJORITY
-    ):
+    if leader is not None and (config.sparse or not leader.is_crowded(config)):
+        return refit.model(leader, units)  # on a sparse stream it has already met its rival
+    if leader is not None and shares[list(chosen).index(refit.NAME)] >= _MAJORITY:
         return refit.model(leader, units)
     models = [expert.model(head.experts[name], units) for name, expert in chosen.items()]
     mixture = linear.mixture(units, models, shares, config.cap)
@@ -59,7 +59,7 @@ def _model(config: Config, state: stream.Stream, index: int, units: Units) -> Li
 def suffered_from_order(config: Config, state: stream.Stream) -> bool:
     """Whether the same rows, shuffled, would probably give a clearly better model."""
     leaders = stream.refits(state).states if config.refit else ()
-    if not config.refit or any(leader.is_crowded(config) for leader in leaders):
+    if not config.refit or config.sparse or any(leader.is_crowded(config) for leader in leaders):
         return config.half_life is None and state.target.drifts  # which the online experts follow
     return any(leader.sampling_cost > _COSTLY_SAMPLING for leader in leaders)
 

@@ -11,8 +11,9 @@ from .arrays import Host
 _LEVELS = (np.arange(256) + 0.5) / 256
 # Settles a level that falls exactly between two values the same way in any units.
 _TIE_ALLOWANCE = 1e-9
-# The target drifts if this share of its variance lies between stretches, and as much as this many rows could by chance.
-_DRIFT, _CHANCE_DRIFT = 0.05, 25
+# The target drifts if this share of its variance lies between stretches, beyond the error that chance gives to that:
+# as much as this many rows hold, or this many times the root of all rows.
+_DRIFT, _CHANCE_ROWS, _CHANCE_ROOTS = 0.05, 25, 0.2
 
 
 class Target(NamedTuple):
@@ -21,14 +22,17 @@ class Target(NamedTuple):
     weight: float
     mean: float
     variance: float
-    between: float  # the part of the variance that lies between stretches of rows
+    between: float  # the part of the variance that lies between stretches of rows, less what chance puts there
     least: float
     most: float
     sketch: Host  # the quantiles at _LEVELS, kept up only for a loss that asks for them
 
     @property
     def drifts(self) -> bool:
-        return self.between > (_DRIFT + _CHANCE_DRIFT / self.observations) * self.variance
+        """A rare event's variance is far more than the square of its rate, and it is the rate that matters."""
+        scale = min(self.variance, (self.mean - self.least) ** 2, (self.most - self.mean) ** 2)
+        chance = max(_CHANCE_ROWS, _CHANCE_ROOTS * self.observations**0.5) / self.observations
+        return self.between > _DRIFT * scale + chance * self.variance
 
     def quantile(self, level: float) -> float:
         return float(np.interp(level, _LEVELS, self.sketch))
@@ -44,7 +48,8 @@ def update(past: Target, y: Host, weights: Host, counts: Host, decay: float, wit
     weight = old + weights.sum()
     shift = np.sum(weights * (y - past.mean)) / weight
     variance = (np.sum(weights * (y - past.mean) ** 2) + old * past.variance) / weight - shift**2
-    between = (past.between * old + shift**2 * weight * old / weights.sum()) / weight
+    by_chance = variance * np.sum(weights**2 / counts) / weights.sum() * (old > 0)
+    between = (past.between * old + shift**2 * weight * old / weights.sum() - by_chance) / weight
     sketch = past.sketch
     if with_sketch:
         masses = np.full(len(sketch), old / len(sketch))

@@ -44,12 +44,9 @@ def follow(old: Together, drafts: Sequence[tuple[Linear, Smoothing]], rows: Rows
         # The next page brings new drafts. Zeros that were never written take no memory.
         blank = Linear(np.float64(0), np.zeros(moment.config.dim))
         return new._replace(states=tuple(state._replace(model=blank) for state in new.states))
-    return new._replace(
-        states=tuple(
-            _better(new.sample.held(), head, state, moment) if wanted[head] else state
-            for head, state in enumerate(new.states)
-        )
-    )
+    held = new.sample.held()
+    states = tuple(_better(held, k, state, moment) if wanted[k] else state for k, state in enumerate(new.states))
+    return new._replace(states=states)
 
 
 def _may_win(draft: State, moment: Moment) -> bool:
@@ -80,11 +77,9 @@ def _better(held: Held, head: int, draft: State, moment: Moment) -> State:
 
 
 def _screened(objective: Objective, draft: Host) -> Host:
-    starts = draft, objective.constant()
-    merits = [
-        draft,
-        *(objective.whole_gradient(at, objective.derivatives(objective.predictions(at)).slope) for at in starts),
-    ]
+    merits = [draft]
+    for theta in (draft, objective.constant()):
+        merits.append(objective.whole_gradient(theta, objective.derivatives(objective.predictions(theta)).slope))
     count = min(_SCREENED, len(draft) - 2)
     return np.unique([np.argpartition(-abs(each[1:]), count)[: count + 1] for each in merits])
 

@@ -1,0 +1,113 @@
+"""`fit` on sparse tables: real ones beside batch and streaming peers, and simulated ones as they grow."""
+
+import argparse
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.linear_model import Lasso, LogisticRegression
+
+import saew_jax
+
+from . import peers, problems, report
+from .sparse_tables import TABLES, Table
+from .tasks import mean_loss
+
+Rows = Iterator[list[Any]]
+Loss = Callable[[np.ndarray, float], float]
+_WABBIT = {
+    "Vowpal Wabbit": [f"-l {rate}" for rate in (0.03, 0.1, 0.3, 1, 3)],
+    "Vowpal Wabbit, --ftrl": [
+        f"--ftrl --ftrl_beta 1 --ftrl_alpha {rate} --l1 {l1}" for rate in (0.03, 0.1, 0.3, 1, 3) for l1 in (0.1, 1)
+    ],
+}
+
+_HASHED = """import numpy as np, saew_jax
+from benchmarks.problems import hashed_chunks
+from benchmarks.report import timed
+rows, dim = map(int, sys.argv[1:])
+saew_jax.fit(hashed_chunks(20_000, dim))
+making = timed(lambda: sum(1 for _ in hashed_chunks(rows, dim)))[0]
+found['s'] = timed(lambda: saew_jax.fit(hashed_chunks(rows, dim)))[0] - making"""
+
+
+def _batch(table: Table, loss: Loss) -> tuple[float, peers.Linear]:
+    """An l1 fit, at falling penalties until the held-out loss rises. The time is that of the best penalty alone."""
+    X, runs = table.X if table.loss == "logistic" else table.X.tocsc(), []
+    for penalty in 20 / 1.6 ** np.arange(16):
+        if table.loss == "logistic":
+            model = LogisticRegression(C=1 / penalty, l1_ratio=1, solver="liblinear", tol=3e-3, intercept_scaling=10)
+        else:
+            model = Lasso(penalty * table.y.std() / len(table.y), tol=1e-3, max_iter=150)
+        seconds = report.timed(functools.partial(model.fit, X, table.y))[0]
+        runs.append((seconds, (np.ravel(model.coef_), np.ravel(model.intercept_)[0])))
+        if len(runs) > 1 and loss(*runs[-1][1]) > loss(*runs[-2][1]):
+            return runs[-2]
+    return runs[-1]
+
+
+def _contest(table: Table, loss: Loss) -> dict[str, tuple[float, peers.Linear]]:
+    """Each method's time and model. The peers are tuned in hindsight, and timed at one setting."""
+    X, y = table.X, table.y
+    settings = [(rate, l1) for rate in (0.01, 0.03, 0.1, 0.3, 1, 3) for l1 in (1e-6, 1e-5, 1e-4)]
+    best = min(settings, key=lambda setting: loss(*peers.sgd_pass(X, y, table.loss, *setting)))
+
+    def ours() -> peers.Linear:
+        model = saew_jax.fit(X, y, loss=table.loss)
+        return model.coef, model.intercept
+
+    found = report.race({"fit": ours, "SGD": lambda: peers.sgd_pass(X, y, table.loss, *best)}, 9)
+    for name, runs in peers.vowpal_wabbit(X, y, table.loss, _WABBIT).items():
+        found[name] = min(runs, key=lambda run: loss(*run[1]))
+    seconds, path = peers.adelie(X, y, table.loss, "path")
+    return found | {"adelie": (seconds, min(path, key=lambda model: loss(*model)))}
+
+
+def _split(table: Table, train: np.ndarray, test: np.ndarray) -> tuple[Table, Loss]:
+    X, y = table.X[test], table.y[test]
+    training = table._replace(X=table.X[train], y=table.y[train])
+    return training, lambda coef, intercept: mean_loss({"loss": table.loss}, X @ coef + intercept, y)
+
+
+def real() -> Rows:
+    for name, load in TABLES.items():
+        table = load()
+        table, loss = _split(table, *problems.split(len(table.y), 0))
+        found = _contest(table, loss) | {"batch l1": (batch := _batch(table, loss))}
+        reading = report.race({"": functools.partial(table.X.dot, np.ones(table.X.shape[1]))}, 9)[""][0]
+        print(f"{name}: {table.X.shape}, {table.X.nnz:,} non-zeros, loss {loss(*batch[1]):.4g} in batch;", end=" ")
+        print(f"one product with a vector takes {reading / found['fit'][0]:.1%} of fit's time.")
+        for method, (seconds, model) in found.items():
+            size = np.count_nonzero(model[0]) / np.count_nonzero(batch[1][0])
+            yield [name, method, f"{loss(*model) / loss(*batch[1]):.3f}", size, seconds, seconds / found["SGD"][0]]
+
+
+def simulated() -> Rows:
+    for d0, zipf in ((100, False), (2000, True)):
+        X, y = problems.sparse_problem(220_000, 100_000, d0, 0, zipf)
+        table, loss = _split(
+            Table(sparse.csr_matrix(X, dtype=float), y, "square"), *np.split(np.arange(len(y)), [200_000])
+        )
+        found = _contest(table, loss)
+        for method, (seconds, model) in found.items():
+            case = f"d0 = {d0:,}, {'Zipf' if zipf else 'uniform'} columns"
+            yield [case, method, loss(*model), np.count_nonzero(model[0]), seconds / found["SGD"][0]]
+
+
+def growth() -> Rows:
+    runs = {size: report.isolated(_HASHED, *size) for size in ((10**5, 2**22), (10**6, 2**22 // 10), (10**6, 2**22))}
+    for (rows, dim), run in runs.items():
+        yield [f"{rows:,}", f"{dim:,}", run["s"], runs[10**6, 2**22]["s"] / run["s"], run["GB"]]
+
+
+PARTS: dict[report.Part, str] = {
+    real: "table|method|loss / batch|non-zeros / batch|seconds|SGD passes",
+    simulated: "case|method|test MSE|non-zeros|SGD passes",
+    growth: "rows|columns|seconds|the largest's time / this|GB",
+}
+
+if __name__ == "__main__":
+    for part, header in report.chosen_parts(PARTS, argparse.ArgumentParser(description=__doc__))[0].items():
+        report.table(part.__name__, header, part())

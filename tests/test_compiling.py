@@ -1,0 +1,61 @@
+"""Which programs are compiled, and where the command keeps them."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import pytest
+from cli_support import FRAME
+from support import NARROW, linear
+
+import saew_jax
+
+
+def test_nearby_widths_and_any_length_share_programs():
+    saew_jax.fit(*linear(300)[:2])
+    events = []
+
+    def note(event, seconds, **about):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        for rows, dim in ((50, NARROW + 1), (5000, 3 * NARROW)):
+            saew_jax.fit(*linear(rows, dim)[:2])
+        assert not events
+        jax.jit(lambda x: x)(1)
+        assert events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME moves the folder on Linux")
+@pytest.mark.usefixtures("in_tmp_path")
+@pytest.mark.slow
+def test_the_command_keeps_its_programs(tmp_path):
+    FRAME.to_csv("data.csv", index=False)
+    folder, plain = tmp_path / "saew-jax", {key: value for key, value in os.environ.items() if "CACHE" not in key}
+
+    def run(*flags, **variables):
+        code = "import sys; from saew_jax._cli.main import program; sys.exit(program())"
+        command = [sys.executable, "-c", code, "fit", "data.csv", "--target", "price", *flags]
+        environment = plain | {"XDG_CACHE_HOME": str(tmp_path)} | variables
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+        return done.stdout, done.stderr
+
+    def entries():
+        return {path: path.stat().st_mtime_ns for path in folder.iterdir()}
+
+    expected = run("--no-cache")
+    assert run(SAEW_NO_CACHE="1") == expected
+    assert not folder.exists()
+    assert run() == expected
+    first = entries()
+    assert first
+    assert (run(), entries()) == (expected, first)
+    for path in first:
+        path.write_bytes(b"cut short")
+    assert run() == expected
+    assert all(path.read_bytes() != b"cut short" for path in entries())
+    assert run(XDG_CACHE_HOME=str(tmp_path / "data.csv")) == expected
