@@ -37,7 +37,7 @@ def fit(
     memory_limit: float = settings.MEMORY_LIMIT,
     progress: bool = False,
 ) -> Model:
-    """Fit a sparse linear model in one pass over the rows, in the order given, with nothing to tune.
+    """Fit a sparse linear model in one pass over the rows, with nothing to tune.
 
     Args:
         X: An array, memory map, SciPy sparse matrix, or pandas or Polars frame. Without `y`, an iterator of
@@ -50,8 +50,8 @@ def fit(
         max_features: The most non-zero coefficients to use.
         half_life: The number of rows after which a row counts half, for a stream that drifts.
         refit: False leaves the SAEW grid alone, without the second-order experts.
-        mesh: Devices to spread the grid over.
-        memory_limit: Bytes of working memory. To keep within them the sample shrinks, or else the problem is refused.
+        mesh: Devices to spread the grid over. The learners of a wide sparse table stay on one.
+        memory_limit: Bytes of working memory. The sample and the pages shrink to fit, or else the problem is refused.
         progress: Show a bar on standard error.
 
     >>> rng = np.random.default_rng(0)

@@ -74,7 +74,7 @@ class Model:
 
     @property
     def experts(self) -> Any:
-        """BOA's experts as (name, weight) pairs, its favourite first. The grid is listed by its instances."""
+        """BOA's experts as (name, weight) pairs, its favourite first. A grid is listed by its instances."""
         fitted = self._contents.fitted
         ranked = tuple(
             tuple((fitted.members[k], float(weights[k])) for k in np.argsort(-weights, kind="stable") if weights[k] > 0)

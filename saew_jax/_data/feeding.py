@@ -71,7 +71,7 @@ def feed(
             while len(rows.y) > (room := fill.room(rows, config)):
                 full = Learner(config, state, (paging.page_of([*pending, rows.cut(0, room)]),))
                 rows, pending, fill, owned = rows.cut(room, len(rows.y)), [], paging.Fill(), 0
-                state = _learn(full, mesh, last=False)
+                state = _learn(full, mesh, last=False, is_spent=state is not learner.stream)
                 # The host prepares one page while the device works on another, and runs no further ahead.
                 if (earlier := jax.block_until_ready(full.totals)) and show and full.stream:
                     show(full.stream.rows - learner.rows, earlier.mean_loss)
@@ -92,7 +92,7 @@ def feed(
 
 def finished(learner: Learner) -> Fitted:
     """The model, as if the stream ended here."""
-    state = _learn(learner, None, last=True)
+    state = _learn(learner, None, last=True, is_spent=False)
     if final.suffered_from_order(learner.config, state):
         warnings.warn(_SORTED, stacklevel=_callers_level())
     with compiling.engine_settings():
@@ -108,12 +108,12 @@ def shifted(learner: Learner, shift: Host) -> Learner:
     return Learner(learner.config, state, tuple(part._replace(X=part.X + shift) for part in learner.pending))
 
 
-def _learn(learner: Learner, mesh: Mesh | None, last: bool) -> stream.Stream:
+def _learn(learner: Learner, mesh: Mesh | None, last: bool, is_spent: bool) -> stream.Stream:
     config, state, page = learner.config, learner.stream, paging.page_of(learner.pending)
     with compiling.engine_settings():
         if state is None:
             state = stream.init(config, *paging.origin_of(page, config), float(page.y[0]))
-        return stream.learn(config, state, page, last, mesh)
+        return stream.learn(config, state, page, last, mesh, is_spent)
 
 
 def _callers_level() -> int:

@@ -63,10 +63,13 @@ def init(config: Config, origin: Host, y_origin: float, first_target: float) -> 
     )
 
 
-def learn(config: Config, stream: Stream, rows: Rows, last: bool, mesh: Mesh | None = None) -> Stream:
-    """Learn from a page, and keep no view of it. After the `last` one, the state is only fit to be read."""
+def learn(config: Config, stream: Stream, rows: Rows, last: bool, mesh: Mesh | None, is_spent: bool) -> Stream:
+    """Learn from a page, and keep no view of it. After the `last` one, the state is only fit to be read.
+
+    The old state stays usable, unless the caller says that it `is_spent`.
+    """
     if config.is_entrywise:
-        return _learn_sparse_page(config, stream, rows, last)
+        return _learn_sparse_page(config, stream, rows, last, is_spent)
     for stretch in schedule.plan(config, stream.rows, stream.renewed, len(rows.y), last):
         stream = _learn_stretch(config, stream, rows.head(stretch.stop), stretch, mesh)
     return stream
@@ -104,23 +107,23 @@ def _learn_stretch(config: Config, old: Stream, so_far: Rows, stretch: Stretch, 
     return _recorded(new) if renewed else new
 
 
-def _learn_sparse_page(config: Config, stream: Stream, rows: Rows, last: bool) -> Stream:
+def _learn_sparse_page(config: Config, stream: Stream, rows: Rows, last: bool, is_spent: bool) -> Stream:
     """All work in O(dim) is done once for the page. Shuffling it hides the order of its rows from the learners."""
     whole = _counted(config, _scaled(config, stream, rows), rows)
     moment = _moment(config, whole, rows, last)
-    learned = _learn_windows(stream, whole, rows if config.half_life else rows.shuffled(stream.rows), moment)
+    learned = _learn_windows(stream, whole, rows if config.half_life else rows.shuffled(stream.rows), moment, is_spent)
     pairs = zip(learned.heads, moment.units, strict=True)
     drafts = [sparse.draft(head.experts[sparse.NAME], each, config, last) for head, each in pairs]
     stream = whole._replace(renewed=learned.renewed, heads=learned.heads)
     return _with_refits(stream, refit.follow(refits(stream), drafts, rows, moment))
 
 
-def _learn_windows(stream: Stream, whole: Stream, rows: Rows, moment: refit.Moment) -> Stream:
+def _learn_windows(stream: Stream, whole: Stream, rows: Rows, moment: refit.Moment, is_spent: bool) -> Stream:
     """The sparse expert takes a page a window at a time, in the units of the `whole` page."""
     config, heads = moment.config, []
     basis = stream.heads[0].experts[sparse.NAME].basis.widened(rows.sparse, is_first=not stream.rows)
     for head, loss, each in zip(stream.heads, config.losses, moment.units, strict=True):
-        state = sparse.opened(head.experts[sparse.NAME], basis, rows.sparse, loss, each, moment.decay)
+        state = sparse.opened(head.experts[sparse.NAME], basis, rows.sparse, loss, each, moment.decay, is_spent)
         heads.append(head.with_expert(sparse.NAME, state))
     stream, ends = stream._replace(heads=tuple(heads)), sparse.windows.ends(rows.sparse, basis)
     for start, stretch in schedule.windows(config, stream.rows, stream.renewed, ends, moment.is_last):

@@ -51,9 +51,12 @@ def sums(X: Table, factors: Host, origin: Host) -> Host:
         parts = slabs(half.stop - half.start, X.shape[1]) if len(scaled) > 1 else [slice(None)]
         return np.sum([[each[half][part] @ X[half][part] for each in scaled] for part in parts], 0, float)
 
-    products = scaled @ X if sparse.issparse(X) else np.sum(threads.in_halves(of_half, *X.shape), 0)
-    total = scaled.sum(1, float, keepdims=True)
-    return size * np.hstack([total, products - total * origin]).reshape(*factors.shape[:-1], -1)
+    found = np.empty((len(scaled), 1 + len(origin)))
+    found[:, 0] = scaled.sum(1, float)
+    found[:, 1:] = scaled @ X if sparse.issparse(X) else np.sum(threads.in_halves(of_half, *X.shape), 0)
+    found[:, 1:] -= found[:, :1] * origin
+    found *= size
+    return found.reshape(*factors.shape[:-1], -1)
 
 
 def moments(X: Table, weights: Host, centre: Host) -> Moments:

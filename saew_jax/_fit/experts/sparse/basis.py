@@ -62,9 +62,10 @@ class Basis(NamedTuple):
             X = Csr(indptr, indices, np.insert(others.data, starts, whitened.ravel()))
         return X._replace(data=X.data / self.scale.take(X.indices))
 
-    def model(self, level: float, weights: Host, origin: Host) -> Linear:
-        """In the data's units."""
+    def model(self, level: float, weights: Host, unit: float, origin: Host) -> Linear:
+        """In the data's units, for weights that predict in multiples of `unit`."""
         slopes = weights / self.scale
+        slopes *= unit
         slopes[self.common] = self.whitening @ slopes[self.common]
         return Linear(level + slopes @ origin - slopes[self.common] @ self.centre, slopes)
 

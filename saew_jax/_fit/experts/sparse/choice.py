@@ -37,13 +37,18 @@ def draft(state: State, units: Units, config: Config, is_last: bool) -> tuple[Li
 def model(state: State, units: Units, cap: float = np.inf) -> Linear:
     learners = state.online.learners
     whole, gains = _instance(state, units, _chosen(state.online.scores, np.asarray(_sizes(learners.slopes)), cap))
-    faint = gains < _FAINT
+    level, faint = linear.level_at_means(units, whole), (gains > 0) & (gains < _FAINT)
     faint[state.basis.common] = False  # their gains are those of the decorrelated columns
-    ordered = np.sort(gains[faint])
-    within = np.searchsorted(np.cumsum(ordered, dtype=float), _PRUNING * min(float(learners.rows), gains.sum()))
-    dropped = faint & (gains < np.append(ordered, _FAINT)[within])
-    found = linear.through_means(units, linear.level_at_means(units, whole), whole.slopes * ~dropped)
+    whole.slopes[faint & (gains < _cutoff(gains[faint], _PRUNING * min(float(learners.rows), gains.sum())))] = 0
+    found = linear.through_means(units, level, whole.slopes)
     return linear.cut(units, found, int(cap)) if np.count_nonzero(found.slopes) > cap else found
+
+
+def _cutoff(gains: Host, budget: float) -> float:
+    """The gains below it add up to less than the budget."""
+    ordered = np.sort(gains)
+    within = np.searchsorted(np.cumsum(ordered), budget)
+    return ordered[within] if within < len(ordered) else np.inf
 
 
 def _chosen(scores: Scores, sizes: Host, cap: float) -> int:
@@ -59,7 +64,7 @@ def _instance(state: State, units: Units, index: int) -> tuple[Linear, Host]:
     learners = state.online.learners
     weights, gains = (np.asarray(each)[: len(units.origin)] for each in _slopes(learners.slopes, np.int32(index)))
     level = state.offset + state.unit * float(np.asarray(learners.intercepts)[index])
-    return state.basis.model(level, np.float64(state.unit) * weights, units.origin), gains
+    return state.basis.model(level, weights, state.unit, units.origin), gains
 
 
 @compiling.jit

@@ -59,8 +59,8 @@ def prior(config: Config, states: States, history: History) -> float:
     return 1
 
 
-def opened(state: State, basis: Basis, X: Csr, loss: Loss, units: Units, decay: float) -> State:
-    """A copy in the units of a new page, which `learn` may then overwrite."""
+def opened(state: State, basis: Basis, X: Csr, loss: Loss, units: Units, decay: float, is_spent: bool) -> State:
+    """The state in the units of a new page, which `learn` may overwrite. A spent one lends its memory to that."""
     unit, width = units.unit or np.float64(1), state.online.learners.slopes.params.dim
     growth, factors = unit / (state.unit or unit), np.zeros(width, np.float32)
     if 1 / _MOST_GROWTH < growth < _MOST_GROWTH:
@@ -70,14 +70,17 @@ def opened(state: State, basis: Basis, X: Csr, loss: Loss, units: Units, decay: 
     values = basis.entries(X.cut(0, _MEASURED_ROWS))
     squared_length = np.sum(values.data**2, where=~np.isin(values.indices, basis.common)) / (len(values.indptr) - 1)
     params = _params(width, max(squared_length, 1) / loss.signal_variance)
-    learners = _rescaled(state.online.learners, params, factors, np.float32(growth), np.float32(decay))
+    rescaled = _rescaled_in_place if is_spent else _rescaled_copy
+    learners = rescaled(state.online.learners, params, factors, np.float32(growth), np.float32(decay))
     return State(basis, state.offset, unit, state.online._replace(learners=learners))
 
 
-@compiling.jit
 def _rescaled(old: Learners, params: adaptive_rda.Params, factors: Device, growth: Device, decay: Device) -> Learners:
     slopes = replace(adaptive_rda.rescaled(old.slopes, factors, decay), params=params)
     return Learners(slopes, old.intercepts / growth, old.recent, old.rows * decay)
+
+
+_rescaled_copy, _rescaled_in_place = compiling.jit(_rescaled), compiling.jit(_rescaled, donated=("old",))
 
 
 def learn(state: State, page: Page[Window], context: Context) -> tuple[State, online.Forecast]:
