@@ -34,6 +34,12 @@ def chosen_parts(
     return {part: header.split("|") for part, header in parts.items() if part.__name__ in names}, options
 
 
+def main(parts: Mapping[Part, str], description: str | None) -> None:
+    """For parts that take no options."""
+    for part, header in chosen_parts(parts, argparse.ArgumentParser(description=description))[0].items():
+        table(part.__name__, header, part())
+
+
 def error(coef: ArrayLike, theta: np.ndarray) -> float:
     return float(np.log(np.sum((np.asarray(coef) - theta) ** 2)))
 

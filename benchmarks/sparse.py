@@ -1,6 +1,5 @@
 """`fit` on sparse tables: real ones beside batch and streaming peers, and simulated ones as they grow."""
 
-import argparse
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -109,5 +108,4 @@ PARTS: dict[report.Part, str] = {
 }
 
 if __name__ == "__main__":
-    for part, header in report.chosen_parts(PARTS, argparse.ArgumentParser(description=__doc__))[0].items():
-        report.table(part.__name__, header, part())
+    report.main(PARTS, __doc__)

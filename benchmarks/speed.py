@@ -1,6 +1,5 @@
 """Time on dense tables and small files, beside peers. The part `headline` draws docs/speed.png."""
 
-import argparse
 import functools
 import os
 import subprocess
@@ -131,5 +130,4 @@ PARTS: dict[report.Part, str] = {
 }
 
 if __name__ == "__main__":
-    for part, header in report.chosen_parts(PARTS, argparse.ArgumentParser(description=__doc__))[0].items():
-        report.table(part.__name__, header, part())
+    report.main(PARTS, __doc__)

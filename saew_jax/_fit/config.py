@@ -12,7 +12,8 @@ _NARROW = 128
 # The refit may use every column of a table up to this wide, and this many of a wider one.
 _WIDEST_WHOLE, _MOST_COLUMNS = 1022, 510
 # Solving costs time in proportion to the sample's rows. It starts with this many, or half as many past this width.
-_SAMPLE_ROWS, _WIDE = 16_384, 256
+# A quadratic loss, on which all rows bear alike, does with fewer from the last width on.
+_SAMPLE_ROWS, _WIDE, _WIDE_IF_QUADRATIC = 16_384, 512, 256
 # It must show how the columns in use go together, so it grows to this many rows for each,
 _ROWS_PER_COLUMN = 128
 # up to this many rows, and this many dense values. It is never smaller than a page.
@@ -101,7 +102,8 @@ class Config:
 
     def sample_rows(self, columns: int) -> int:
         """With this many rows the sample is thinned, while the model uses that many columns."""
-        first = _SAMPLE_ROWS if self.sparse or self.dim <= _WIDE else _SAMPLE_ROWS // 2
+        is_wide = self.dim > (_WIDE_IF_QUADRATIC if self.loss.is_quadratic else _WIDE)
+        first = _SAMPLE_ROWS // 2 if is_wide else _SAMPLE_ROWS
         return min(max(first, 0 if self.is_exact else _ROWS_PER_COLUMN * columns), self.most_sample_rows)
 
     @property

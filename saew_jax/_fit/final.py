@@ -60,7 +60,7 @@ def suffered_from_order(config: Config, state: stream.Stream) -> bool:
     """Whether the same rows, shuffled, would probably give a clearly better model."""
     leaders = stream.refits(state).states if config.refit else ()
     if not config.refit or config.sparse or any(leader.is_crowded(config) for leader in leaders):
-        return config.half_life is None and state.target.drifts  # which the online experts follow
+        return stream.is_sorted(config, state)  # the online experts follow the order
     return any(leader.sampling_cost > _COSTLY_SAMPLING for leader in leaders)
 
 

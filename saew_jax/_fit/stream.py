@@ -86,6 +86,10 @@ def units(stream: Stream, loss: Loss) -> Units:
     return Units(stream.origin, stream.y_origin, stream.columns, np.float64(offset), np.float64(unit))
 
 
+def is_sorted(config: Config, stream: Stream) -> bool:
+    return config.half_life is None and stream.target.drifts
+
+
 def refits(stream: Stream) -> refit.Together:
     return refit.Together(stream.sample, tuple(head.experts[refit.NAME] for head in stream.heads))
 
@@ -176,7 +180,7 @@ def _learn_head(head: Head, page: Page, context: Context) -> Head:
 
 def _moment(config: Config, stream: Stream, rows: Rows, last: bool) -> refit.Moment:
     each = tuple(units(stream, loss) for loss in config.losses)
-    return refit.Moment(config, stream.rows, each, float(config.decay(len(rows.y))), last, stream.target.drifts)
+    return refit.Moment(config, stream.rows, each, float(config.decay(len(rows.y))), last, is_sorted(config, stream))
 
 
 def _with_refits(stream: Stream, together: refit.Together) -> Stream:

@@ -106,9 +106,8 @@ class Design:
 
             def gather(half: slice) -> None:
                 for part in tables.slabs(half.stop - half.start, len(new)):
-                    values[:, half][:, part] = (
-                        (self._X[half][part].take(new, 1) - self.centre[new]) / self.scale[new]
-                    ).T
+                    gaps = self._X[half][part].take(new, 1) - self.centre[new]
+                    values[:, half][:, part] = (gaps / self.scale[new]).T
 
             threads.in_halves(gather, len(self._X), _GATHERING * len(new))
             self._gathered.update(zip((new + 1).tolist(), values, strict=True))

@@ -39,23 +39,25 @@ class Moment(NamedTuple):
     units: tuple[Units, ...]  # for each head
     decay: float  # the factor on all earlier weights
     is_last: bool
-    drifts: bool  # the target does
+    is_sorted: bool  # the target drifts, and no half-life says that it should
 
 
 def advance(old: Together, rows: Rows, moment: Moment, is_due: bool) -> tuple[Together, bool]:
     """Also says whether the heads were solved again."""
     config, new = moment.config, admitted(old, rows, moment)
-    if not is_due and new.sample.size < _capacity(new.states, config):
+    if not is_due and new.sample.size < _capacity(new.states, moment):
         return new, False
     held = sample.remembered(new.sample.held(), config, moment.now)
     design = Design(held, moment.now, moment.units[0], config, new.states[0].dropped.columns)
     states = tuple(solved(design, head, state, moment) for head, state in enumerate(new.states))
-    new, capacity = Together(new.sample._replace(parts=(held,)), states), _capacity(states, config)
+    new, capacity = Together(new.sample._replace(parts=(held,)), states), _capacity(states, moment)
     return new if len(held.places) < _NEARLY_FULL * capacity or moment.is_last else thinned(new, capacity, moment), True
 
 
-def _capacity(states: Sequence[State], config: Config) -> int:
-    return config.sample_rows(max(state.size for state in states))
+def _capacity(states: Sequence[State], moment: Moment) -> int:
+    """On sorted rows the dropped ones' gradient is of little use, so the sample must do more."""
+    config = moment.config
+    return config.sample_rows(config.dim if moment.is_sorted else max(state.size for state in states))
 
 
 def admitted(old: Together, rows: Rows, moment: Moment) -> Together:

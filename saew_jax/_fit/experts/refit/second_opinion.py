@@ -51,8 +51,7 @@ def follow(old: Together, drafts: Sequence[tuple[Linear, Smoothing]], rows: Rows
 
 def _may_win(draft: State, moment: Moment) -> bool:
     """A target that drifts from page to page misleads an online learner, and not the sample."""
-    config = moment.config
-    return not draft.is_crowded(config) or moment.now <= _SHORT or (moment.drifts and config.half_life is None)
+    return not draft.is_crowded(moment.config) or moment.now <= _SHORT or moment.is_sorted
 
 
 def _better(held: Held, head: int, draft: State, moment: Moment) -> State:
