@@ -16,14 +16,16 @@ PENALTIES, THREADS, REPEATS = 30, 2, 3
 
 def main(folder: Path, loss: str, method: str) -> None:
     y = np.load(folder / "y.npy")
-    if (folder / "X.npz").exists():
+    is_sparse = (folder / "X.npz").exists()
+    if is_sparse:
         X = adelie.matrix.sparse(sparse.csc_matrix(sparse.load_npz(folder / "X.npz")), n_threads=THREADS)
     else:
         X = adelie.matrix.dense(np.asfortranarray(np.load(folder / "X.npy")), n_threads=THREADS)
     glm = adelie.glm.binomial(y) if loss == "logistic" else adelie.glm.gaussian(y)
-    options = {"lmda_path_size": PENALTIES, "min_ratio": 0.01, "n_threads": THREADS, "progress_bar": False}
+    least = 0.002 if is_sparse else 0.01  # of the first penalty; real sparse tables do best below the default
+    options = {"lmda_path_size": PENALTIES, "min_ratio": least, "n_threads": THREADS, "progress_bar": False}
     times = []
-    for _ in range(1 if method == "cv" else REPEATS):
+    for _ in range(1 if method == "cv" or is_sparse else REPEATS):
         start = time.perf_counter()
         if method == "cv":
             found = adelie.cv_grpnet(X, glm, seed=0, **options).fit(X, glm, progress_bar=False)

@@ -9,12 +9,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
+from benchmarks.problems import Simulation
 from saew_jax import losses as public
-from saew_jax._fit import linear, mixer, schedule, target
+from saew_jax._fit import linear, mixer, scaling, schedule, target
 from saew_jax._fit.config import Config
+from saew_jax._fit.experts import diagonal, refit
+from saew_jax._fit.experts.protocol import Context
 from saew_jax._fit.linear import Linear, Units
 from saew_jax._fit.losses import LOSSES, Logistic, Quantile, Square
 from saew_jax._fit.losses.base import Smoothing
+from saew_jax._fit.pages import page_of
+from saew_jax._fit.rows import Rows
 from saew_jax._fit.scaling import Columns
 
 RNG = np.random.default_rng(0)
@@ -176,3 +181,16 @@ def test_a_target_drifts_if_sorted_and_not_by_chance(rate):
     draws = [(np.random.default_rng(seed).random(250_000) < rate) * 1.0 for seed in range(10)]
     assert not any(map(drifts, draws))
     assert drifts(np.sort(draws[0]))
+
+
+def test_the_diagonal_expert_nears_least_squares_on_independent_columns():
+    X, y, theta = Simulation(rows=20_480, dim=600, d0=300, sigma=0.02).draw(0, np.float32)
+    config, rows = Config(600, (Square(),)), Rows(X, y.astype(float), *np.ones((2, len(y))))
+    units = Units(np.zeros(600), 0.0, scaling.updated(scaling.init(np.zeros(600)), X, rows.weights, 1), 0.0, 1.0)
+    state, states = diagonal.init(config), {refit.NAME: refit.init(config)}
+    stretch = schedule.plan(config, 1024, 0, 1024, last=False)[0]
+    context = Context(config, Square(), stretch, 0, units, units, units, None, None, states, None, None)
+    for start in range(0, len(y), 1024):
+        state, _ = diagonal.learn(state, page_of(rows.cut(start, start + 1024), 0, 1024, None), context)
+    least_squares = np.linalg.lstsq(X, y)[0]
+    assert np.sum((diagonal.model(state, units).slopes - theta) ** 2) < 1.5 * np.sum((least_squares - theta) ** 2)

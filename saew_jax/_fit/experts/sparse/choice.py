@@ -13,10 +13,10 @@ from ...config import Config
 from ...linear import Linear, Units
 from ...losses.base import Smoothing
 from . import steps
-from .state import Scores, State
+from .state import Online, State
 
-# An instance with e times the columns must have a loss that is lower by this share of the best one's loss, or of its
-# gain over the baseline if that is less.
+# An instance with e times the columns, or with one more for each row, must have a loss that is lower by this share of
+# the best one's loss, or of its gain over the baseline if that is less.
 _PRICE = 0.015
 # Slopes that gain less than this much deviance are then dropped, the weakest first, up to this share of the same.
 _FAINT, _PRUNING = 0.2, 0.003
@@ -36,7 +36,7 @@ def draft(state: State, units: Units, config: Config, is_last: bool) -> tuple[Li
 
 def model(state: State, units: Units, cap: float = np.inf) -> Linear:
     learners = state.online.learners
-    whole, gains = _instance(state, units, _chosen(state.online.scores, np.asarray(_sizes(learners.slopes)), cap))
+    whole, gains = _instance(state, units, _chosen(state.online, np.asarray(_sizes(learners.slopes)), cap))
     level, faint = linear.level_at_means(units, whole), (gains > 0) & (gains < _FAINT)
     faint[state.basis.common] = False  # their gains are those of the decorrelated columns
     whole.slopes[faint & (gains < _cutoff(gains[faint], _PRUNING * min(float(learners.rows), gains.sum())))] = 0
@@ -51,10 +51,10 @@ def _cutoff(gains: Host, budget: float) -> float:
     return ordered[within] if within < len(ordered) else np.inf
 
 
-def _chosen(scores: Scores, sizes: Host, cap: float) -> int:
-    losses = np.asarray(scores.losses, float)
-    unit = np.clip(float(scores.baseline) - losses.min(), 0, losses.min())
-    chosen = int(np.argmin(losses + _PRICE * unit * np.log1p(sizes)))
+def _chosen(online: Online, sizes: Host, cap: float) -> int:
+    losses, rows = np.asarray(online.scores.losses, float), float(online.learners.rows)
+    unit = np.clip(float(online.scores.baseline) - losses.min(), 0, losses.min())
+    chosen = int(np.argmin(losses + _PRICE * unit * (np.log1p(sizes) + sizes / rows)))
     # A model that must be cut suffers least if it has few columns to lose.
     return chosen if sizes[chosen] <= cap else int(np.where(sizes >= cap, sizes, np.inf).argmin())
 
