@@ -39,7 +39,8 @@ class Basis(NamedTuple):
         """With scales that cover a new page. The first one settles which columns are common."""
         scale, table = self.scale.copy(), X.matrix(len(self.scale))
         for part in tables.slabs(len(X.data), 1):
-            np.maximum.at(scale, X.indices[part], abs(X.data[part]))
+            # An unpickled array has a copy of its dtype, for which NumPy takes a path twenty times slower.
+            np.maximum.at(scale.view(float), X.indices[part], abs(X.data[part]).view(float))
         common = _common(table) if is_first else self.common
         if not len(common):
             return self._replace(scale=scale)
