@@ -146,7 +146,7 @@ def vowpal_wabbit(
         return {name: [run(f"{common} {setting}") for setting in each] for name, each in settings.items()}
 
 
-def adelie(X: Any, y: np.ndarray, loss: str, method: str) -> tuple[float, list[Linear]]:
+def adelie(X: Any, y: np.ndarray, loss: str, method: str, timeout: float | None = None) -> tuple[float, list[Linear]]:
     """The time and the models of its "path", or of its "cv". `make benchmarks` builds its environment."""
     here = Path(__file__).parent
     with tempfile.TemporaryDirectory() as folder:
@@ -156,6 +156,7 @@ def adelie(X: Any, y: np.ndarray, loss: str, method: str) -> tuple[float, list[L
         else:
             np.save(f"{folder}/X.npy", X)
         python = here.parent / ".venv" / "adelie" / "bin" / "python"
-        subprocess.run([python, "-I", here / "adelie_peer.py", folder, loss, method], check=True, capture_output=True)
+        command = [str(python), "-I", str(here / "adelie_peer.py"), folder, loss, method]
+        subprocess.run(command, check=True, capture_output=True, timeout=timeout)
         with np.load(f"{folder}/found.npz") as found:
             return float(found["seconds"]), list(zip(found["slopes"], found["intercepts"], strict=True))

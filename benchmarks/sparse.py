@@ -1,6 +1,7 @@
 """`fit` on sparse tables: real ones beside batch and streaming peers, and simulated ones as they grow."""
 
 import functools
+import subprocess
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,6 +17,7 @@ from .tasks import mean_loss
 
 Rows = Iterator[list[Any]]
 Loss = Callable[[np.ndarray, float], float]
+_PATIENCE = 30  # seconds
 _WABBIT = {
     "Vowpal Wabbit": [f"-l {rate}" for rate in (0.03, 0.1, 0.3, 1, 3)],
     "Vowpal Wabbit, --ftrl": [
@@ -60,7 +62,11 @@ def _contest(table: Table, loss: Loss) -> dict[str, tuple[float, peers.Linear]]:
     found = report.race({"fit": ours, "SGD": lambda: peers.sgd_pass(X, y, table.loss, *best)}, 9)
     for name, runs in peers.vowpal_wabbit(X, y, table.loss, _WABBIT).items():
         found[name] = min(runs, key=lambda run: loss(*run[1]))
-    seconds, path = peers.adelie(X, y, table.loss, "path")
+    try:
+        seconds, path = peers.adelie(X, y, table.loss, "path", _PATIENCE)
+    except subprocess.TimeoutExpired:
+        print(f"adelie's path took over {_PATIENCE} s.")
+        return found
     return found | {"adelie": (seconds, min(path, key=lambda model: loss(*model)))}
 
 

@@ -50,9 +50,8 @@ def _draw(results: dict[str, tuple[float, float]], path: Path) -> None:
     ax = figure.subplots()
     for name, (seconds, value) in results.items():
         ax.plot(seconds, value, "o", color="tab:red" if name == "fit" else "gray")
-        ax.annotate(
-            name, (seconds, value), xytext=(6, -12 if name == "SGDRegressor" else 3), textcoords="offset points"
-        )
+        below = name in ("SGDRegressor", "VW --sgd", "adelie's cv")
+        ax.annotate(name, (seconds, value), xytext=(6, -12 if below else 3), textcoords="offset points")
     ax.set(xscale="log", xlabel="seconds", ylabel=r"error, $\ln \|\theta - \theta^*\|_2^2$")
     ax.set_title("102,400 rows, 1,000 columns, 10 of which matter")
     ax.margins(x=0.25, y=0.12)
