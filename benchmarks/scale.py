@@ -52,12 +52,12 @@ def growth(folder: Path) -> Rows:
 
 
 def _write(path: Path, dim: int, size: float) -> None:
-    X, y, _ = problems.Simulation(2_000_000 // dim, dim).draw(0)
-    part = pa.table({"y": y.round(6), **{f"x{j}": X[:, j].round(6) for j in range(dim)}})
-    with csv.CSVWriter(path, part.schema) as writer:
-        writer.write(part)
+    """The columns repeat, which is quick to write, and the noise does not, or it would pass for a signal."""
+    X, signal, _ = problems.Simulation(2_000_000 // dim, dim, sigma=0).draw(0)
+    part, rng = pa.table({f"x{j}": X[:, j].round(6) for j in range(dim)}), np.random.default_rng(0)
+    with csv.CSVWriter(path, part.schema.append(pa.field("y", pa.float64()))) as writer:
         while path.stat().st_size < size:
-            writer.write(part)
+            writer.write(part.append_column("y", [(signal + 0.1 * rng.normal(size=len(X))).round(6)]))
 
 
 def files(folder: Path) -> Rows:
