@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -92,7 +92,7 @@ def dense() -> Rows:
         (X, y, theta), loss = simulation.draw(0, np.float32), options["loss"]
         if loss == "logistic":
             y = (np.random.default_rng(0).random(len(y)) < expit(X @ (5 * theta).astype(X.dtype))).astype(X.dtype)
-        calls = {
+        calls: dict[str, Callable[[], Any]] = {
             "fit": functools.partial(saew_jax.fit, X, y, **options),
             "SGD": functools.partial(peers.sgd_pass, X, y, loss, 1e-3, 1e-3),
         }

@@ -134,6 +134,8 @@ def _resumed(head: stream.Head, old: Arrays, units: Units, rows: int, config: Co
 
 
 def _sparse(blank: sparse.State, solution: Linear, old: Arrays, units: Units, rows: int) -> sparse.State:
-    """It is as sure of the stored solution as the diagonal expert was of its own, and starts at typical scales."""
-    squares = (units.columns.variance + units.columns.mean**2) * rows / np.maximum(old["diagonal/non_zeros"][1:], 1)
-    return sparse.started_at(blank, solution, old["diagonal/precision"][1:], np.sqrt(squares), units, rows)
+    """It takes the diagonal expert's evidence where the stored solution has no slope, and starts at typical scales."""
+    evidence, precision, non_zeros = (old[f"diagonal/{name}"][1:] for name in ("evidence", "precision", "non_zeros"))
+    evidence = np.where(solution.slopes == 0, evidence, precision * solution.slopes)
+    scale = np.sqrt((units.columns.variance + units.columns.mean**2) * rows / np.maximum(non_zeros, 1))
+    return sparse.started_at(blank, linear.intercept(units, solution), evidence, precision, scale, units, rows)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._algorithms import adaptive_rda, boa
-from ... import compiling, linear, online
+from ... import compiling, online
 from ...arrays import Device, Host
 from ...config import Config
-from ...linear import Linear, Units
+from ...linear import Units
 from ...losses import Loss
 from ...pages import Page
 from ...result import History
@@ -115,17 +115,20 @@ def _learn(
     return Online(learners, mixer, Scores(kept * scores.losses + losses, kept * scores.baseline + baseline)), forecast
 
 
-def started_at(state: State, start: Linear, precision: Host, scale: Host, units: Units, rows: int) -> State:
-    """A new state whose instances all believe in a model, as much as the `precision` of its slopes says."""
+def started_at(
+    state: State, intercept: float, evidence: Host, precision: Host, scale: Host, units: Units, rows: int
+) -> State:
+    """A new state whose instances all have this knowledge, which is in the data's units."""
     unit, learners = units.unit or np.float64(1), state.online.learners
     scale = np.maximum(scale, state.basis.scale)
     factors = np.where(precision > 0, unit / scale, 0)
     sums = np.zeros((2, *learners.slopes.evidence.shape), np.float32)
-    sums[:, : len(scale)] = np.array([precision * start.slopes * factors, precision * factors**2])[..., None]
+    sums[:, : len(scale)] = np.array([evidence * factors, precision * factors**2])[..., None]
     slopes = replace(learners.slopes, evidence=jax.device_put(sums[0]), precision=jax.device_put(sums[1]))
     learners = learners._replace(slopes=slopes, rows=jnp.float32(rows))
-    level = np.float64(linear.intercept(units, start))
-    return State(state.basis._replace(scale=scale), level, unit, state.online._replace(learners=learners))
+    return State(
+        state.basis._replace(scale=scale), np.float64(intercept), unit, state.online._replace(learners=learners)
+    )
 
 
 def members(state: State) -> dict[str, float]:
