@@ -101,7 +101,7 @@ def test_numbers_beside_indicators():
     start, length = 1.7e9 + 1e6 * rng.random(len(y)), 600 * rng.random(len(y))
     X = sparse.hstack([X[:, :-4], np.column_stack([start, start + length, start, 0 * start + 7])], "csr")
     model = saew_jax.fit(X, y + length / 30)
-    assert model.coef[-3] == pytest.approx(1 / 30, rel=0.01)
+    np.testing.assert_allclose(model.coef[-4:-1], [-1 / 60, 1 / 30, -1 / 60], rtol=0.01)
     assert model.coef[-1] == 0
     assert np.mean((model.predict(X) - truth - length / 30) ** 2) < 0.2
 

@@ -17,8 +17,8 @@ from ...rows import Csr
 # A column is common if this share of the first page's rows have it. A row costs the square of their number, so at
 # most this many are.
 _COMMON, MOST_COMMON = 0.75, 512
-# Added to the correlations' eigenvalues, so that a copy of a column does not turn its rounding into a feature.
-_RIDGE = 1e-10
+# A combination of standardised columns with less variance is rounding, as between copies, and is not magnified.
+_LEAST_VARIANCE = 1e-12
 # A common column whose deviation is below this share of its mean is constant.
 _ROUNDING = 1e-14
 # The scale of a column that has had no value yet. Those below it count as zero.
@@ -85,6 +85,6 @@ def _whitening(values: Host) -> tuple[Host, Host]:
     sd = np.sqrt(np.mean((values - centre) ** 2, 0))
     constant = sd <= _ROUNDING * abs(centre)
     sd[constant] = abs(centre[constant])
-    standard = (values - centre) / sd
+    standard = (values - centre) / sd * ~constant
     variances, axes = np.linalg.eigh(standard.T @ standard / len(values) + np.diag(constant))
-    return centre, (axes / np.sqrt(np.maximum(variances, 0) + _RIDGE)) @ axes.T / sd[:, None]
+    return centre, (axes / np.sqrt(np.where(variances > _LEAST_VARIANCE, variances, 1))) @ axes.T / sd[:, None]
