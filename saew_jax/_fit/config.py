@@ -1,5 +1,8 @@
 """The settings of a one-pass fit, and the sizes that follow from them."""
 
+import functools
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,10 +81,14 @@ class Config:
     def blocks(self) -> tuple[int, ...]:
         return _SPARSE_BLOCKS if self.sparse else _DENSE_BLOCKS
 
-    @property
+    @functools.cached_property
     def grid_width(self) -> int:
-        """The columns of the grid, but for its intercept."""
-        return _shared_width(self.dim + 1) - 1
+        """The columns of the grid, but for its intercept. With that, their number is prime.
+
+        XLA would split them over a mesh whose size divides it, by an exchange in which CPU devices can deadlock.
+        """
+        totals = itertools.count(_shared_width(self.dim) + 1)
+        return next(total for total in totals if all(total % k for k in range(2, math.isqrt(total) + 1))) - 1
 
     @property
     def sparse_width(self) -> int:
