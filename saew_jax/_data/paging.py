@@ -26,8 +26,8 @@ class Fill(NamedTuple):
     def room(self, more: Rows, config: Config) -> int:
         """For how many of these rows, or more."""
         room = max(config.page_rows - self.rows, 0)
-        if config.is_entrywise and isinstance(more.X, Csr):
-            return min(room, int(np.searchsorted(more.X.indptr, config.page_entries - self.entries)))
+        if config.is_entrywise:
+            return min(room, int(np.searchsorted(more.sparse.indptr, config.page_entries - self.entries)))
         return room
 
 

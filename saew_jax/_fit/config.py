@@ -116,7 +116,7 @@ class Config:
     @property
     def is_exact(self) -> bool:
         """Whether rows that leave the sample are summarised without loss."""
-        return self.loss.is_quadratic and self.dim <= _NARROW and not self.sparse
+        return self.loss.is_quadratic and self.dim <= _NARROW
 
     @property
     def most_columns(self) -> int:

@@ -46,8 +46,8 @@ def through_means(units: Units, level: float, slopes: Host) -> Linear:
 
 
 def from_standard(units: Units, theta: Host) -> Linear:
-    varies, theta = units.columns.varies, theta.astype(float)
-    slopes = theta[:-1] * units.unit * varies / np.where(varies, np.sqrt(units.columns.variance), 1)
+    theta = theta.astype(float)
+    slopes = theta[:-1] * units.unit * units.columns.inverse_sd
     return through_means(units, units.offset + units.unit * theta[-1], slopes)
 
 

@@ -71,8 +71,7 @@ class Rows(NamedTuple):
 
     def shuffled(self, seed: int) -> "Rows":
         order = np.random.default_rng(seed).permutation(len(self.y))
-        X = self.X.reordered(order) if isinstance(self.X, Csr) else self.X[order]
-        return Rows(X, self.y[order], self.weights[order], self.counts[order])
+        return Rows(self.sparse.reordered(order), self.y[order], self.weights[order], self.counts[order])
 
     def head(self, count: int) -> "Rows":
         return self.cut(0, min(len(self.y), count))

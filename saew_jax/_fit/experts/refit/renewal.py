@@ -11,7 +11,7 @@ from ...arrays import Host
 from ...config import Config
 from ...linear import Linear, Units
 from ...losses import Loss
-from ...rows import Rows
+from ...rows import Rows, joined
 from ...sample import Draw, Sample, Signals
 from . import selection
 from .design import Design
@@ -65,7 +65,7 @@ def admitted(old: Together, rows: Rows, moment: Moment) -> Together:
     if moment.config.half_life is not None:
         states = tuple(state._replace(dropped=state.dropped.aged(moment.decay)) for state in states)
     if not old.sample.threshold:
-        copy = new.take(np.ones(len(rows.y), bool))
+        copy = new._replace(rows=joined([rows]))
         return Together(old.sample._replace(parts=(*old.sample.parts, copy)), states)
     weights, signals = new.weights(moment.config, moment.now), _signals(states, rows, moment, is_latest=True)
     larger, draw = sample.admitted(old.sample, new, weights, signals, moment.now)
