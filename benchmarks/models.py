@@ -17,6 +17,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 import saew_jax
 
 from . import problems, report
+from .peers import glum_cv
 
 SPLITS = 3
 # name: the target, then columns to drop, which give it away or identify a row
@@ -91,12 +92,6 @@ def l1_classifier(classes: int, l1_ratio: float = 1.0) -> LogisticRegressionCV:
         Cs=np.geomspace(3e-3, 30, 9), l1_ratios=(l1_ratio,), solver=solver, scoring="neg_log_loss", max_iter=500,
         intercept_scaling=10, tol=1e-3, random_state=0, use_legacy_attributes=False,
     )  # fmt: skip
-
-
-def glum_cv() -> Any:
-    from glum import GeneralizedLinearRegressorCV
-
-    return GeneralizedLinearRegressorCV(family="poisson", l1_ratio=1, n_alphas=40, min_alpha_ratio=1e-4)
 
 
 def counts() -> Iterator[list[Any]]:

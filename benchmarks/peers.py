@@ -11,13 +11,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
+from scipy.special import logit
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LassoCV, LogisticRegressionCV, SGDClassifier, SGDRegressor
 from sklearn.preprocessing import StandardScaler
 
 from . import report
+from .tasks import Task
 
 SGD_SETTINGS = 16
+# A task is left out if the peer's loss is below this share of the best constant's. Its target is then a formula of its
+# columns, and a ratio would compare rounding errors.
+_GIVEN_AWAY = 0.01
 Linear = tuple[np.ndarray, float]
 warnings.filterwarnings("ignore", category=ConvergenceWarning)
 
@@ -63,6 +68,27 @@ def quantile_candidates(X: np.ndarray, y: np.ndarray, quantile: float) -> list[L
     """Batch l1 quantile regressions, at penalties around the noise level of the loss's gradient."""
     penalties = np.sqrt(quantile * (1 - quantile) / len(y)) * np.array([0.1, 0.4, 1.0, 2.0])
     return _standardised(lambda Z, target: [quantile_fit(Z, target, quantile, each) for each in penalties], X, y)
+
+
+def glum_cv() -> Any:
+    from glum import GeneralizedLinearRegressorCV
+
+    return GeneralizedLinearRegressorCV(family="poisson", l1_ratio=1, n_alphas=40, min_alpha_ratio=1e-4)
+
+
+def batch_loss(task: Task) -> float | None:
+    """The test loss of the tuned batch l1 fit for the task's loss, unless the columns give the target away."""
+    X, y, level = task.X[task.shuffled], task.y[task.shuffled], task.options.get("quantile")
+    if level is not None:
+        models, constant = quantile_candidates(X, y, level), np.quantile(y, level)
+    elif task.options["loss"] == "logistic":
+        models, constant = [logistic_cv(X, y)], logit(y.mean())
+    elif task.options["loss"] == "poisson":
+        models, constant = _standardised(_fitted(glum_cv()), X, y, scale_y=False), np.log(y.mean())
+    else:
+        models, constant = [lasso_cv(X, y)], y.mean()
+    loss = min(task.loss(*model) for model in models)
+    return loss if loss > _GIVEN_AWAY * task.loss(np.zeros(X.shape[1]), constant) else None
 
 
 def abess(X: np.ndarray, y: np.ndarray, logistic: bool = False) -> Linear:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
 import saew_jax
 
@@ -15,24 +14,9 @@ from .orders import ORDERS, Ordered
 from .tasks import LOSSES, Task, tasks
 
 Rows = Iterator[list[Any]]
-# A task is left out if the peer's loss is below this share of the best constant's. Its target is then a formula of its
-# columns, and a ratio would compare rounding errors.
-_GIVEN_AWAY = 0.01
 # (rows, columns, Gaussian columns that matter)
 _SIZES = (1_000_000, 50, 10), (200_000, 500, 100), (1_000_000, 2000, 10)
 _OPTIONS: tuple[dict[str, Any], ...] = {"loss": "square"}, {"loss": "logistic"}, {"loss": "quantile", "quantile": 0.9}
-
-
-def _peer_and_constant(task: Task) -> tuple[float, float]:
-    """Their test losses."""
-    X, y, level = task.X[task.shuffled], task.y[task.shuffled], task.options.get("quantile")
-    if level is not None:
-        models, constant = peers.quantile_candidates(X, y, level), np.quantile(y, level)
-    elif task.options["loss"] == "logistic":
-        models, constant = [peers.logistic_cv(X, y)], logit(y.mean())
-    else:
-        models, constant = [peers.lasso_cv(X, y)], y.mean()
-    return min(task.loss(*model) for model in models), task.loss(np.zeros(X.shape[1]), constant)
 
 
 def _measured(task: Task, peer: float) -> list[tuple[float, float]]:
@@ -44,8 +28,7 @@ def _measured(task: Task, peer: float) -> list[tuple[float, float]]:
 def real(options: argparse.Namespace) -> Rows:
     results: dict[str, list[Any]] = {name: [] for name in (*LOSSES, "past 1,000 columns", "all")}
     for task in tasks(options.tasks, options.seed):
-        peer, constant = _peer_and_constant(task)
-        if peer > _GIVEN_AWAY * constant:
+        if peer := peers.batch_loss(task):
             measured = _measured(task, peer)
             for name in (task.options["loss"], "all", *["past 1,000 columns"] * (task.X.shape[1] > 1000)):
                 results[name].append(measured)

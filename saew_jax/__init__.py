@@ -39,7 +39,21 @@ _HOMES = {
     **dict.fromkeys(["Model", "load"], "._api.model"),
     "fit": "._api.fitting",
 }
-_MODULES = ("auto", "ball", "boa", "bounds", "eg", "estimators", "losses", "mlpoly", "optim", "plot", "rda", "saew")
+_MODULES = (
+    "auto",
+    "ball",
+    "boa",
+    "bounds",
+    "eg",
+    "estimators",
+    "glm",
+    "losses",
+    "mlpoly",
+    "optim",
+    "plot",
+    "rda",
+    "saew",
+)
 
 
 def __getattr__(name: str) -> Any:

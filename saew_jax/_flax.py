@@ -9,10 +9,11 @@ from typing import Any
 
 from ._algorithms import auto, ball, boa, eg, focused, grid, mlpoly, rda, saew
 from ._algorithms.contract import leaf_fields
+from ._algorithms.glm import learner as glm
 from ._drivers.mixing import adaptive, loop
 
 _CLASSES = (
-    *(cls for module in (auto, ball, boa, eg, mlpoly, rda, saew) for cls in (module.Params, module.State)),
+    *(cls for module in (auto, ball, boa, eg, glm, mlpoly, rda, saew) for cls in (module.Params, module.State)),
     *(ball.Corners, focused.State, grid.Instance, adaptive.State, loop.State),
 )
 

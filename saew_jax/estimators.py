@@ -10,7 +10,7 @@ import numpy as np
 from . import _extras
 from ._api.model import Model, contents, without_state
 from ._data import tables
-from ._fit.losses import Logistic, Poisson, Quantile, Square
+from ._losses import Logistic, Poisson, Quantile, Square
 
 with _extras.needing("sklearn"):
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

@@ -11,16 +11,16 @@ from scipy.optimize import minimize_scalar
 
 from benchmarks.problems import Simulation
 from saew_jax import losses as public
-from saew_jax._fit import linear, mixer, scaling, schedule, target
+from saew_jax._fit import linear, mixer, scaling, schedule
 from saew_jax._fit.config import Config
 from saew_jax._fit.experts import diagonal, refit
 from saew_jax._fit.experts.protocol import Context
 from saew_jax._fit.linear import Linear, Units
-from saew_jax._fit.losses import LOSSES, Logistic, Quantile, Square
-from saew_jax._fit.losses.base import Smoothing
 from saew_jax._fit.pages import page_of
 from saew_jax._fit.rows import Rows
 from saew_jax._fit.scaling import Columns
+from saew_jax._losses import LOSSES, Logistic, Quantile, Square, target
+from saew_jax._losses.base import Smoothing
 
 RNG = np.random.default_rng(0)
 each_loss = pytest.mark.parametrize("loss", [*(kind() for kind in LOSSES.values()), Quantile(0.8)], ids=repr)

@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 
-from saew_jax._fit import sample, target
+from saew_jax._fit import sample
 from saew_jax._fit.config import Config
 from saew_jax._fit.experts import refit
 from saew_jax._fit.experts.refit import newton, risk, tableau
 from saew_jax._fit.experts.refit.design import Design
 from saew_jax._fit.experts.refit.objective import Objective
 from saew_jax._fit.linear import Units, intercept
-from saew_jax._fit.losses import Logistic, Square
 from saew_jax._fit.rows import Rows
 from saew_jax._fit.scaling import Columns
+from saew_jax._losses import Logistic, Square, target
 
 
 def walks(seed, rows=200, dim=10):

@@ -7,8 +7,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from saew_jax._fit import sample, tables, threads
 from saew_jax._fit.config import Config
-from saew_jax._fit.losses import Logistic
 from saew_jax._fit.rows import Csr, Rows
+from saew_jax._losses import Logistic
 
 CONFIG = Config(3, (Logistic(),))
 PAGE, CAPACITY = 4096, 16_384

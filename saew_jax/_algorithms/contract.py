@@ -78,6 +78,7 @@ def check_size(name: str, value: Any) -> None:
 
 _RULES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "finite": np.isfinite,
+    "positive": lambda v: v > 0,
     "positive and finite": lambda v: np.isfinite(v) & (v > 0),
     "non-negative and finite": lambda v: np.isfinite(v) & (v >= 0),
     "at least 1": lambda v: np.isfinite(v) & (v >= 1),

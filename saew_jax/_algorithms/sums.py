@@ -1,9 +1,13 @@
 """Running sums that keep growing in float32, however long the stream."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+# GPUs multiply float32 matrices with 10-bit mantissas unless told otherwise.
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 class Sum(NamedTuple):
@@ -54,6 +58,12 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     return numerator / jnp.where(denominator > 0, denominator, 1)
 
 
+def root_mean_square(values: Array, shares: Array) -> Array:
+    """Along the first axis, under shares that add up to 1. No square overflows."""
+    largest = jnp.abs(values).max(0)
+    return largest * jnp.sqrt(jnp.sum(shares * ratio(values, largest[None]) ** 2, 0))
+
+
 def increment(counter: Array, by: Array | bool = True) -> Array:
     """Count up, and stop at the largest integer rather than wrap around."""
-    return counter + (by & (counter < jnp.iinfo(counter.dtype).max)).astype(counter.dtype)
+    return counter + jnp.minimum(jnp.asarray(by, counter.dtype), jnp.iinfo(counter.dtype).max - counter)

@@ -18,7 +18,7 @@ from .._data import forecasts as reading
 from .._data import tables
 from .._display import mixture
 from .._drivers.mixing import hindsight, loop, rules
-from .._fit.losses import Quantile
+from .._losses import Quantile
 from .._warning import warn
 from .drivers import checked_targets, require_loss
 

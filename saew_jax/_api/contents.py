@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._arrays import Host
 from .._data import rows, tables
 from .._data.encoded import Encoded
-from .._fit.arrays import Host
 from .._fit.result import Fitted
 from .._storage import files
 from .._storage.description import Description

@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from .. import _flax  # noqa: F401
 from .._algorithms import losses
 from .._algorithms.contract import Algorithm, check_size, leaf_fields
+from .._algorithms.glm import learner as glm
 from .._algorithms.losses import Loss
 from .._data import tables
 from .._drivers import grid as grids
@@ -33,6 +34,8 @@ def scan(
 ) -> loop.Run:
     """Run an algorithm over the rows, on the loss of the linear prediction `X @ state.iterate`.
 
+    `glm` is given the rows themselves. It has its own loss, and takes a column of `y` for each of its targets.
+
     Args:
         algorithm: A module with `init` and `step`, such as `saew`.
         state: From its `init`, or from an earlier run.
@@ -49,10 +52,8 @@ def scan(
     >>> run.trace.shape, int(run.state.estimate.argmax())
     ((4, 3), 0)
     """
-    if not hasattr(state, "iterate"):
-        raise ValueError(f"state must come from the algorithm's `init`, got {type(state).__name__}.")
-    X, y = _problem(X, y, state.iterate, loss, block, every)
-    return loop.run(algorithm.step, state, X, y, loss, block, record, every)
+    X, y, of_gradients = _problem(X, y, state, loss, block, every)
+    return loop.run(algorithm.step, state, X, y, of_gradients, block, record, every)
 
 
 def sweep(
@@ -99,18 +100,27 @@ def sweep(
     choices = np.array(list(itertools.product(*(range(len(axis)) for axis in axes)))).T
     shared = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(choices[0]), *leaf.shape)), state.params)
     swept = dataclasses.replace(shared, **{n: a[c] for n, a, c in zip(grid, axes, choices, strict=True)})
-    X, y = _problem(X, y, state.iterate, loss, block, every)
-    options = {"loss": loss, "block": block, "record": record, "every": every}
+    X, y, of_gradients = _problem(X, y, state, loss, block, every)
+    options = {"loss": of_gradients, "block": block, "record": record, "every": every}
     return grids.sweep(algorithm.init, algorithm.step, swept, X, y, mesh, **options)
 
 
-def _problem(X: Any, y: Any, iterate: Array, loss: Loss, block: int, every: int) -> tuple[Array, Array]:
+def _problem(X: Any, y: Any, state: Any, loss: Loss, block: int, every: int) -> tuple[Array, Array, Loss | None]:
+    """The checked rows, and the loss whose gradients the algorithm takes, unless it takes the rows themselves."""
     check_size("block", block)
     check_size("every", every)
+    if isinstance(state, glm.State):
+        if loss is not losses.square:
+            raise ValueError("glm takes its loss from its parameters: pass it as `glm.Params(dim, loss=...)`.")
+        given = glm.checked_rows(state, (X, y))
+        return given.X, given.Y, None
+    if not hasattr(state, "iterate"):
+        raise ValueError(f"state must come from the algorithm's `init`, got {type(state).__name__}.")
+    iterate = state.iterate
     X, y = checked_data("X", X, y, iterate.dtype, loss)
     if X.shape[1:] != iterate.shape[-1:]:
         raise ValueError(f"X has {X.shape[1]} columns, but the state's iterate has shape {iterate.shape}.")
-    return X, y
+    return X, y, loss
 
 
 def checked_data(name: str, X: Any, y: Any, dtype: Any, loss: Loss) -> tuple[Array, Array]:

@@ -10,12 +10,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from jax.sharding import Mesh
 
+from .. import _losses as losses
 from .._algorithms.contract import check
 from .._data import classes as labels
 from .._data import feeding, rows, survey, tables
 from .._data.encoding import Encoding
 from .._data.forecasting import Record
-from .._fit import losses, settings
+from .._fit import settings
 from .._storage.description import Description
 from .._warning import warn
 from . import reading, updating

@@ -7,9 +7,9 @@ from dataclasses import asdict, replace
 
 import pyarrow as pa
 
+from .. import _losses as losses
 from .._data.classes import MOST
 from .._data.encoding import Encoding
-from .._fit import losses
 from . import interrupts, labels, schema
 from .encoder import Encoder, Places, labels_of
 from .files import cells

@@ -4,8 +4,9 @@ import argparse
 import contextlib
 import os
 
+from .. import _losses as losses
 from .._api.model import contents, load
-from .._fit import losses, settings
+from .._fit import settings
 from .._storage import archive
 from . import opening, picture, predicting, report
 from .files import parts

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from .. import _losses as losses
 from .._data import tables
 from .._data.encoded import Parsed
 from .._data.encoding import Encoding
 from .._data.rows import are_counts
 from .._data.words import Words
-from .._fit import losses
 from . import labels
 from .files import cells
 from .files.sources import Batch

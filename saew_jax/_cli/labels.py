@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
+from .. import _losses as losses
 from .._data.classes import MOST
 from .._data.words import tidy
-from .._fit import losses
 from .files import sources
 
 _POSITIVE = {"1", "yes", "y", "true", "t"}

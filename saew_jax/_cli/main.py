@@ -12,7 +12,7 @@ from importlib.abc import MetaPathFinder
 
 from .. import _extras
 from .._display import text
-from .._fit.losses import LOSSES
+from .._losses import LOSSES
 from . import interrupts, notices
 
 # Imports make many objects and no garbage. Python's usual threshold is 700.

@@ -6,9 +6,9 @@ from dataclasses import fields
 
 import pyarrow as pa
 
+from .. import _losses as losses
 from .._api.model import Model, contents
 from .._data.encoding import Encoding
-from .._fit import losses
 from . import columns, interrupts, svmlight
 from .files import parts
 from .files.sources import Hints, Lookup, Reading

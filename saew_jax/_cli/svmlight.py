@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _losses as losses
 from .._data.classes import MOST
 from .._data.words import sentinels
-from .._fit import losses
 from . import interrupts, labels, notices
 from .files import streams, tables
 from .files.sources import Piece

@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from .. import _losses as losses
 from .._data.classes import MOST
 from .._data.encoded import Parsed
 from .._data.encoding import Encoding
 from .._data.words import MISSING, level
-from .._fit import losses
 from . import labels, notices, svmlight
 from .encoder import Encoder
 from .files.tables import Files, Joined, Template

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from .._arrays import Host
 from .._drivers import sharding
-from .._fit import compiling, final, intervals, stream, target
-from .._fit.arrays import Host
+from .._fit import compiling, final, intervals, stream
 from .._fit.config import Config
 from .._fit.mixer import Totals
 from .._fit.result import Fitted
 from .._fit.rows import Rows, joined
+from .._losses import target
 from .._warning import warn
 from . import paging
 from .rows import for_engine

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jax.sharding import Mesh
 
+from .._arrays import Host
 from .._fit import compiling, final, forecaster, intervals, stream
-from .._fit.arrays import Host
 from .._fit.forecaster import Forecaster
 from .._fit.rows import Rows
 from . import feeding, paging

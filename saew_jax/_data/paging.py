@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fit.arrays import Host
+from .._arrays import Host
 from .._fit.config import Config
 from .._fit.rows import Csr, Rows, joined
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._algorithms import ball, boa, losses, saew
+from .._algorithms.sums import matmul
 from . import grid as grids
-from .loop import matmul
 
 Grid = Callable[[int, float], np.ndarray]  # (session, Y) -> rows of (d0, alpha, U, B)
 _CHUNK_FLOATS = 2**17  # instances times dimension, in one sweep

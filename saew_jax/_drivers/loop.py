@@ -10,9 +10,7 @@ from jax import Array, lax
 
 from .._algorithms.contract import varying_like
 from .._algorithms.losses import Loss, slope
-
-# GPUs multiply float32 matrices with 10-bit mantissas unless told otherwise.
-matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+from .._algorithms.sums import matmul
 
 
 class Run(NamedTuple):
@@ -30,18 +28,20 @@ class Run(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("step", "loss", "block", "record", "every"))
 def run(
-    step: Callable[[Any, Array], Any],
+    step: Callable[[Any, Any], Any],
     state: Any,
     X: Array,  # (rows, dim)
-    y: Array,  # (rows,)
-    loss: Loss,
+    y: Array,  # (rows,), or (rows, targets)
+    loss: Loss | None,
     block: int = 1,
     record: Callable[[Any], Any] | None = None,
     every: int = 1,
 ) -> Run:
-    """Step once per `block` rows, on their mean loss. The last block may be short."""
+    """Step once per `block` rows, on their mean loss or, without one, on the rows. The last may be short."""
 
     def learn(state: Any, rows: Array, targets: Array) -> Any:
+        if loss is None:
+            return step(state, (rows, targets))
         predictions = matmul(rows, state.iterate.T).T  # (rows,), or (points, rows) for several iterates
         slopes = slope(loss, predictions, jnp.broadcast_to(targets, predictions.shape))
         return step(state, matmul(slopes, rows) / len(targets))

@@ -9,8 +9,8 @@ from typing import TypeAlias, TypeVar
 import jax
 
 from .._drivers import sharding
+from .._losses import LOSSES, Loss
 from . import threads
-from .losses import LOSSES, Loss
 
 Result = TypeVar("Result")
 Options: TypeAlias = tuple[tuple[str, bool | int | str], ...]

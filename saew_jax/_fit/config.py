@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Host
-from .losses import Loss
+from .._arrays import Host
+from .._losses import Loss
 
 # Up to this width, the square loss keeps exact statistics of the rows that leave the sample, at its square a row.
 NARROW = 128

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays import Host
+from .._losses import Loss
+from .._losses.base import Smoothing
 from . import final, stream
-from .arrays import Host
 from .config import Config
 from .experts import refit
 from .experts.refit import tableau
 from .linear import Linear, Units
-from .losses import Loss
-from .losses.base import Smoothing
 from .result import Fitted
 from .rows import Csr, Rows
 

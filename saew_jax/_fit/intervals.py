@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Host
+from .._arrays import Host
 
 # A larger rate corrects the coverage sooner, and makes the radius jitter.
 _RATE = 0.05

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays import Host
+from .._losses import Loss
 from . import tables
-from .arrays import Host
 from .config import Config
 from .experts.refit import tableau
 from .experts.sparse.steps import smoothing
 from .linear import Linear, Units
-from .losses import Loss
 from .rows import Rows
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Host
+from .._arrays import Host
 from .scaling import Columns
 
 # An expert with less than this share of the favourite's weight stays out of a mixture, which keeps that sparse.

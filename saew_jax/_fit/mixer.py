@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 
 from .._algorithms import boa
+from .._arrays import Device, Host
+from .._losses import Loss
 from . import compiling, online
-from .arrays import Device, Host
 from .experts.protocol import Context
-from .losses import Loss
 from .pages import Page
 from .result import History
 

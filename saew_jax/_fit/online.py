@@ -9,10 +9,10 @@ from jax import lax
 
 from .._algorithms import boa
 from .._algorithms.contract import select
+from .._arrays import Device, Host
+from .._losses import Loss
 from . import tables
-from .arrays import Device, Host
 from .linear import Linear, Units
-from .losses import Loss
 from .pages import Page
 from .schedule import Stretch
 

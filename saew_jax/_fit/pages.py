@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .arrays import Host
+from .._arrays import Host
 from .rows import Rows
 
 OnDevice = TypeVar("OnDevice")

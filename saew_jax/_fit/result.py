@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Host
+from .._arrays import Host
 
 
 class History(NamedTuple):

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays import Host
 from . import tables
-from .arrays import Host
 from .config import Config
 from .rows import Rows, joined
 

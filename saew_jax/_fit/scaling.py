@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays import Host
 from . import tables
-from .arrays import Host
 from .rows import Csr
 
 # A column whose deviation is below this share of its mean differs by float64's rounding alone.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Host
+from .._arrays import Host
 from .config import Config
 
 # The first page is cut here, so that its later rows are predicted from its earlier ones.

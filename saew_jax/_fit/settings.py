@@ -6,7 +6,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from . import losses
+from .. import _losses as losses
 from .config import Config
 
 MEMORY_LIMIT = 8 * 2**30

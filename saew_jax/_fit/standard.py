@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._drivers.loop import matmul
+from .._algorithms.sums import matmul
+from .._arrays import Device, Host
 from . import tables
-from .arrays import Device, Host
 from .rows import Csr
 from .scaling import Columns
 

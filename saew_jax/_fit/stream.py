@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from . import experts, kept, mixer, online, pages, sample, scaling, schedule, standard, target
-from .arrays import Host
+from .._arrays import Host
+from .._losses import Loss, target
+from .._losses.base import Smoothing
+from . import experts, kept, mixer, online, pages, sample, scaling, schedule, standard
 from .config import Config
 from .experts import refit, sparse
 from .experts.protocol import Context, States
 from .linear import Linear, Units
-from .losses import Loss
-from .losses.base import Smoothing
 from .pages import Page
 from .result import History
 from .rows import Rows

@@ -5,8 +5,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from .._arrays import Host
 from . import threads
-from .arrays import Host
 from .rows import Csr
 
 Table: TypeAlias = "Host | sparse.csr_array"

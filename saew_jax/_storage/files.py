@@ -8,7 +8,7 @@ from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._fit.arrays import Host
+from .._arrays import Host
 from .._fit.config import Config
 from .._fit.result import Fitted, History
 from .._fit.rows import Csr, Rows

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._arrays import Host
 from .._data.feeding import Learner
 from .._fit import compiling, intervals, mixer, settings, stream
-from .._fit.arrays import Host
 from .._fit.config import Config
 from .._fit.experts import refit, sparse
 from .._fit.rows import joined

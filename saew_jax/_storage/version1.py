@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import Host
 from .._data import feeding
 from .._data.encoding import Encoding
 from .._fit import compiling, linear, mixer, sample, stream
-from .._fit.arrays import Host
 from .._fit.config import Config
 from .._fit.experts import grid, sparse
 from .._fit.linear import Linear, Units

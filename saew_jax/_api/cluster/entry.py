@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import _losses as losses
 from ..._data import classes, survey
-from ..._fit import losses, settings
+from ..._fit import settings
 from ..._storage.description import Description
 from ..._warning import warn
 from .. import fitting, updating

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Host
 from .. import linear, online, tables
-from ..arrays import Host
 from ..config import Config
 from ..linear import Linear, Units
 from ..pages import Page

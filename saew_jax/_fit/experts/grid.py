@@ -12,12 +12,12 @@ from jax.sharding import Mesh
 
 from ..._algorithms import auto
 from ..._algorithms.grid import SIZE
+from ..._arrays import Device, Host, Side
 from ..._drivers import sharding
+from ..._losses import Loss
 from .. import compiling, linear, online
-from ..arrays import Device, Host, Side
 from ..config import Config
 from ..linear import Linear, Units
-from ..losses import Loss
 from ..pages import Page
 from ..result import History
 from ..standard import Standard

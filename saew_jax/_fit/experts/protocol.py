@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from jax.sharding import Mesh
 
-from ..arrays import Host
+from ..._arrays import Host
+from ..._losses import Loss
 from ..config import Config
 from ..linear import Linear, Units
-from ..losses import Loss
 from ..online import Batch, Forecast
 from ..pages import Page
 from ..result import History

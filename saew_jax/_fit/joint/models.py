@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._arrays import Host
 from .. import linear
-from ..arrays import Host
 from ..config import Config
 from ..experts.refit.design import Design
 from ..linear import Linear, Units

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Host
+from ..._losses.multinomial import log_probabilities
 from .. import tables
-from ..arrays import Host
 from ..experts.refit import tableau
 from ..experts.refit.design import Columns, Design, slabs
-from ..losses.multinomial import log_probabilities
 
 # Adding one vector to every class changes no probability. This much ridge, in observations, settles it.
 _RIDGE = 1e-6

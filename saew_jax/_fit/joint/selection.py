@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Host
+from ..._arrays import Host
 from ..experts.refit import subsets, tableau
 from .problem import Problem
 

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from ..arrays import Host
+from ..._arrays import Host
+from ..._losses.base import Smoothing
 from ..config import Config
 from ..linear import Linear
-from ..losses.base import Smoothing
 from ..scaling import Columns
 
 

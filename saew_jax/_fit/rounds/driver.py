@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .. import experts, mixer, sample, scaling, stream, tables, target
-from ..arrays import Host
+from ..._arrays import Host
+from ..._losses import Loss, target
+from .. import experts, mixer, sample, scaling, stream, tables
 from ..config import Config
 from ..experts import diagonal, refit, sparse
 from ..linear import Linear, Units
-from ..losses import Loss
 from ..sample import Held
 from ..stream import Head, Stream
 from . import pouring

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..._arrays import Host
+from ..._losses import Loss
+from ..._losses.base import Derivatives
 from .. import tables
-from ..arrays import Host
-from ..losses import Loss
-from ..losses.base import Derivatives
 from ..rows import Rows
 from .brief import Brief, Guide
 

@@ -6,10 +6,10 @@ Without them the present fit would be wrong about all those rows, and its gradie
 import numpy as np
 from scipy import optimize, sparse
 
+from ..._arrays import Host
+from ..._losses import Loss
 from .. import tables
-from ..arrays import Host
 from ..linear import Linear
-from ..losses import Loss
 from ..rows import Rows
 from ..scaling import Columns
 from .brief import Brief, Guide

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse as matrices
 
 from ..._algorithms import adaptive_rda
+from ..._arrays import Host
 from .. import tables
-from ..arrays import Host
 from ..config import Config
 from ..experts import diagonal, sparse
 from ..experts.sparse.state import Scores

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .. import sample, scaling, tables, target
-from ..arrays import Host
-from ..losses import Loss
+from ..._arrays import Host
+from ..._losses import Loss, target
+from .. import sample, scaling, tables
 from ..rows import Csr, Rows
 from ..sample import Draw, Held, Sample, Signals
 from . import evidence, newcomers

@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from ...._arrays import Host
 from ... import tables, threads
-from ...arrays import Host
 from ...config import Config
 from ...linear import Units
 from ...sample import Held

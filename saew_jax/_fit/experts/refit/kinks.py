@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Host
-from ...losses.base import Smoothing
-from ...target import sorted_quantile
+from ...._arrays import Host
+from ...._losses.base import Smoothing
+from ...._losses.target import sorted_quantile
 from . import design, newton, tableau
 from .design import Columns
 from .objective import Objective, support

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arrays import Host
+from ...._arrays import Host
 from . import kinks, newton, risk, tableau
 from .objective import Objective, support
 from .risk import Rated

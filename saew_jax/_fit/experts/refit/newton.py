@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Host
+from ...._arrays import Host
 from . import tableau
 from .objective import Objective
 

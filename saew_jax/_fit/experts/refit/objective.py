@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Host
+from ...._arrays import Host
+from ...._losses import Loss
+from ...._losses.base import Derivatives, Smoothing
 from ...linear import Linear, Units
-from ...losses import Loss
-from ...losses.base import Derivatives, Smoothing
 from . import design as designs
 from .design import Columns, Design
 from .state import FIRST_SMOOTHING, Dropped

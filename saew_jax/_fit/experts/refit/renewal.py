@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._arrays import Host
+from ...._losses import Loss
 from ... import sample, tables
-from ...arrays import Host
 from ...config import Config
 from ...linear import Linear, Units
-from ...losses import Loss
 from ...rows import Rows, joined
 from ...sample import Draw, Sample, Signals
 from . import selection

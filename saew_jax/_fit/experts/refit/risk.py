@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._arrays import Host
+from ...._losses.base import Derivatives, Smoothing
 from ... import tables
-from ...arrays import Host
-from ...losses.base import Derivatives, Smoothing
 from . import design, kinks, tableau
 from .design import Columns
 from .objective import Objective, past_a_handful, support

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...._arrays import Host
+from ...._losses.base import Smoothing
 from ... import sample, tables
-from ...arrays import Host
 from ...linear import Linear
-from ...losses.base import Smoothing
 from ...rows import Csr, Rows
 from ...sample import Held
 from ...scaling import Columns

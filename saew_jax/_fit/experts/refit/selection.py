@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Host
-from ...losses.base import Smoothing
+from ...._arrays import Host
+from ...._losses.base import Smoothing
 from . import kinks, lasso, newton, risk, subsets
 from .objective import Objective, support
 from .risk import Rated

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Host
+from ...._arrays import Host
+from ...._losses.base import Smoothing
 from ...config import Config
 from ...linear import Linear
-from ...losses.base import Smoothing
 
 # Four units of log-odds take a probability from 0.5 to 0.98. A loss with a kink fits both numbers to its residuals.
 FIRST_SMOOTHING = Smoothing(bandwidth=np.float64(1), max_step=np.float64(4))

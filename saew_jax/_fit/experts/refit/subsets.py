@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Host
+from ...._arrays import Host
 from . import kinks, lasso, newton, risk, tableau
 from .objective import Objective, support
 from .risk import Rated

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import blas, solve_triangular
 
-from ...arrays import Host
+from ...._arrays import Host
 
 # Added to the diagonal, as a share of it, so that a column can take over from those that it is a combination of.
 _LASSO_RIDGE = 1e-10

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ...._arrays import Host
 from ... import tables
-from ...arrays import Host
 from ...config import Config
 from ...linear import Linear
 from ...rows import Csr

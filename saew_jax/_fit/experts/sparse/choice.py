@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._algorithms import adaptive_rda
+from ...._arrays import Device, Host
+from ...._losses import Loss
+from ...._losses.base import Smoothing
 from ... import compiling, linear
-from ...arrays import Device, Host
 from ...config import Config
 from ...linear import Linear, Units
-from ...losses import Loss
-from ...losses.base import Smoothing
 from . import steps
 from .state import Online, State
 

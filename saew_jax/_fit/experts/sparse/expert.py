@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._algorithms import adaptive_rda, boa
+from ...._arrays import Device, Host
+from ...._losses import Loss
 from ... import compiling, online
-from ...arrays import Device, Host
 from ...config import Config
 from ...linear import Units
-from ...losses import Loss
 from ...pages import Page
 from ...result import History
 from ...rows import Csr

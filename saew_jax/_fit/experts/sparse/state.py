@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ...._algorithms import boa
-from ...arrays import Device
+from ...._arrays import Device
 from .basis import Basis
 from .steps import Learners
 

@@ -7,10 +7,10 @@ import numpy as np
 from jax import lax
 
 from ...._algorithms import adaptive_rda
+from ...._arrays import Device, Host
+from ...._losses import Loss
+from ...._losses.base import Smoothing
 from ... import online
-from ...arrays import Device, Host
-from ...losses import Loss
-from ...losses.base import Smoothing
 from .windows import Entries
 
 # Columns that go together all answer the same residual, so a large step overshoots while little is known. A step has

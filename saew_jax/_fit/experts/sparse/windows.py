@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...arrays import Device, Host
+from ...._arrays import Device, Host
 from ...rows import Csr
 from .basis import Basis
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Host, Side
-from ..target import Target
+from .._arrays import Host, Side
 from .base import LEAST_CURVATURE, Derivatives, Loss, Smoothing, step_limited
+from .target import Target
 
 # Past this log rate the exponential goes on as its tangent, so that a wild prediction overflows nothing.
 _STEEPEST = 80.0
@@ -29,7 +29,7 @@ class Poisson(Loss):
     offset_rule = f"the logarithm of the exposure, within ±{_LARGEST_OFFSET:g},"
     largest_offset = _LARGEST_OFFSET
 
-    def accepts(self, y: Host) -> Host:
+    def accepts(self, y: Side) -> Side:
         return (y >= 0) & (y < _LARGEST_COUNT)
 
     def without_offsets(self, y: Host, weights: Host, offsets: Host) -> tuple[Host, Host]:
@@ -44,8 +44,8 @@ class Poisson(Loss):
     def standardised(self, y: Host, baseline: float, unit: float) -> tuple[Host, float]:
         return y / np.exp(baseline), 0
 
-    def inverse_link(self, predictions: Host) -> Host:
-        return np.exp(np.minimum(predictions, _STEEPEST))
+    def inverse_link(self, predictions: Side) -> Side:
+        return _rate(predictions)
 
     def value(self, predictions: Side, y: Side) -> Side:
         xp = y.__array_namespace__()

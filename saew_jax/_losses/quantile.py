@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from ..arrays import Host, Side
-from ..target import Target, weighted_quantile
+from .._arrays import Host, Side
 from .base import LEAST_CURVATURE, Derivatives, Loss, Smoothing, sigmoid, softplus, step_limited
+from .target import Target, weighted_quantile
 
 # Half the range between the first pair is the standard deviation of a Gaussian. The others serve if most values tie.
 _TAILS = 0.16, 0.04, 0.01

@@ -5,9 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from ..arrays import Host
-from ..target import Target
+from .._arrays import Host, Side
+from .base import Loss
 from .logistic import Logistic
+from .target import Target
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,8 @@ class Multinomial(Logistic):
         super().heads(quantile, classes)
         return tuple(cls(number) for number in range(classes))
 
-    def accepts(self, y: Host) -> Host:
-        return np.ones(len(y), bool)  # its labels were checked when they were numbered
+    def accepts(self, y: Side) -> Side:
+        return Loss.accepts(self, y)  # its labels were checked when they were numbered
 
     def own_target(self, y: Host) -> Host:
         return (y == self.number).astype(float)

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from ..arrays import Side
-from ..target import Target
+from .._arrays import Side
 from .base import Derivatives, Loss, Smoothing
+from .target import Target
 
 
 @dataclass(frozen=True)

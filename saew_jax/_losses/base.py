@@ -6,8 +6,8 @@ from typing import ClassVar, Generic, NamedTuple, Self
 
 import numpy as np
 
-from ..arrays import Host, Side
-from ..target import Target
+from .._arrays import Host, Side
+from .target import Target
 
 # Keeps a row that is fitted beyond doubt from having no curvature at all.
 LEAST_CURVATURE = 1e-40
@@ -75,8 +75,8 @@ class Loss(ABC):
         """The share of the rows that a fit means to leave on its thinner side."""
         return 0.5
 
-    def accepts(self, y: Host) -> Host:
-        return np.ones(len(y), bool)
+    def accepts(self, y: Side) -> Side:
+        return y.__array_namespace__().ones_like(y, dtype=bool)
 
     def without_offsets(self, y: Host, weights: Host, offsets: Host) -> tuple[Host, Host]:
         """Targets and weights under which a prediction has the loss that it has with its offset added."""
@@ -94,7 +94,7 @@ class Loss(ABC):
         """Targets for predictions in standard units, and what must first be added to those."""
         return ((y - baseline) / unit, 0) if self.in_target_units else (y, baseline)
 
-    def inverse_link(self, predictions: Host) -> Host:
+    def inverse_link(self, predictions: Side) -> Side:
         """The target that this head's linear prediction stands for."""
         return predictions
 

@@ -1,4 +1,4 @@
-"""The losses of `fit`. Each is one class, which holds all that the engine, the file and the command need of it."""
+"""The losses of `fit` and `glm`. Each is one class, with all that they, the file and the command need of it."""
 
 from .base import Loss
 from .logistic import Logistic

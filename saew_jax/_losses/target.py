@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Host
+from .._arrays import Host
 
 # Enough levels to place a constant within half a percent of any quantile.
 _LEVELS = (np.arange(256) + 0.5) / 256

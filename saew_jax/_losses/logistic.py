@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Host, Side
-from ..target import Target
+from .._arrays import Host, Side
 from .base import LEAST_CURVATURE, Derivatives, Loss, Smoothing, sigmoid, softplus, step_limited
+from .target import Target
 
 # Log-odds of one in nine million. No stream vouches for more.
 _SUREST = 16.0
@@ -22,11 +22,11 @@ class Logistic(Loss):
     signal_variance = 12.0
     target_rule = "0 or 1 (or name all the labels in fit's `classes`)"
 
-    def accepts(self, y: Host) -> Host:
+    def accepts(self, y: Side) -> Side:
         return (y == 0) | (y == 1)
 
-    def inverse_link(self, predictions: Host) -> Host:
-        return np.exp(-softplus(-predictions))
+    def inverse_link(self, predictions: Side) -> Side:
+        return predictions.__array_namespace__().exp(-softplus(-predictions))
 
     def value(self, predictions: Side, y: Side) -> Side:
         return softplus(predictions) - y * predictions

@@ -1,0 +1,249 @@
+"""`glm`: exponential weights under a sparsity prior, on a running summary of the rows."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..contract import check_size, float_type, leaf, pytree, static, unshared, varying_like
+from ..losses import Loss
+from ..sums import increment
+from . import expansion, loss, rows, sparse, square
+from .batching import over_targets, safe_to_vmap
+from .solution import Solution
+from .summary import Block, Count, Scores
+
+# A state of this many numbers has 1 GiB in float32, and a step needs several copies.
+_MOST_NUMBERS = 2**28
+
+
+@pytree
+class Params:
+    """Only `dim` is needed. `quantile`, `half_life` and `max_features` may be traced.
+
+    The state grows with dim^2, so `glm` suits up to about 2,000 columns. `init` refuses one past 1 GiB in float32.
+
+    Args:
+        dim: The number of columns. An intercept is always fitted besides.
+        loss: The name of a loss: square (the default), logistic, quantile or poisson. Or an elementwise function
+            of (prediction, y) that is convex and twice differentiable in the prediction.
+        quantile: The level of the quantile loss, which it implies. It is 0.5 by default.
+        targets: The number of columns of y, each with a model of its own. Under the square loss they share a summary.
+        half_life: A row's weight halves after this many more. By default, or at infinity, nothing is forgotten.
+        max_features: The most non-zeros of each `sparse_estimate`.
+        dtype: The state's float type: float32, or float64 in JAX's 64-bit mode.
+
+    >>> init(Params(dim=500, targets=24, half_life=1000)).estimate.shape
+    (24, 500)
+    """
+
+    dim: int = static()
+    loss: str | Loss | None = static(default=None)
+    quantile: ArrayLike | None = None
+    targets: int | None = static(default=None)
+    half_life: ArrayLike | None = None
+    max_features: ArrayLike | None = None
+    dtype: Any = static(default=None)
+
+
+@pytree
+class State:
+    """The model so far, in the units of X and y. With `targets`, each of its arrays has a leading axis of them.
+
+    `estimate` is the posterior mean, and `intercept` goes with it. `sparse_estimate` is its projection on few
+    columns, with `sparse_intercept`; both are computed when read. `inclusion` is each column's probability of
+    mattering. `debiased` is each coefficient as if it alone had no prior, and `standard_error` is that estimate's:
+    for a constant column, the square root of the largest float. `skipped` counts the rows that were not learned.
+
+    >>> X = np.random.default_rng(0).normal(size=(300, 4))
+    >>> state = step(init(Params(dim=4)), (X, 5 + 2 * X[:, 1]))
+    >>> [round(x, 2) for x in state.sparse_estimate.tolist()], round(float(state.intercept), 2)
+    ([0.0, 2.0, 0.0, 0.0], 5.0)
+    """
+
+    params: Params
+    count: Count
+    solutions: Solution  # with a leading axis of summaries: one under the square loss, or else one for each target
+    memories: Scores | expansion.Memory  # likewise
+    skipped: Array
+
+    @property
+    def estimate(self) -> Array:
+        return _read(self, _estimate, False)
+
+    @property
+    def intercept(self) -> Array:
+        return _read(self, _intercept, False)
+
+    @property
+    def sparse_estimate(self) -> Array:
+        return _read(self, _estimate, True)
+
+    @property
+    def sparse_intercept(self) -> Array:
+        return _read(self, _intercept, True)
+
+    @property
+    def inclusion(self) -> Array:
+        return _read(self, _inclusion, False)
+
+    @property
+    def debiased(self) -> Array:
+        return _read(self, _debiased, False)
+
+    @property
+    def standard_error(self) -> Array:
+        return _read(self, _standard_error, False)
+
+    def predict(self, X: ArrayLike, sparse: bool = False) -> Array:
+        """The mean, probability or quantile for a row or the rows of `X`, with any `targets` on the last axis.
+
+        Under a caller's loss it is the linear prediction. With `sparse`, it is that of `sparse_estimate`.
+        """
+        params = self.params
+        X = jnp.asarray(rows.columns(X, params.dim, self.solutions.level.dtype))
+        linear = _read(self, Solution.linear, sparse, X.reshape(-1, params.dim))
+        linear = linear if X.ndim == 2 else linear[..., 0]
+        return _row_loss(params).inverse_link(linear.mT if params.targets and X.ndim == 2 else linear)
+
+
+def checked(params: Params) -> Params:
+    """The same parameters, validated, as arrays of the state's dtype."""
+    check_size("dim", params.dim)
+    if params.targets is not None:
+        check_size("targets", params.targets)
+    dtype, (name, level) = float_type(params.dtype), loss.checked(params.loss, params.quantile)
+    half_life = np.inf if params.half_life is None else params.half_life
+    most = params.dim if params.max_features is None else params.max_features
+    return replace(
+        params,
+        loss=name,
+        quantile=None if level is None else leaf("quantile", level, dtype, "strictly between 0 and 1"),
+        half_life=leaf("half_life", half_life, dtype, "positive"),
+        max_features=leaf("max_features", most, np.int32, "a non-negative integer"),
+    )
+
+
+def init(params: Params) -> State:
+    """The state of an empty stream, for `params`.
+
+    >>> init(Params(dim=2, loss="logistic")).predict([3.0, 4.0]).tolist()
+    0.5
+    """
+    params = checked(params)
+    dim, targets, dtype = params.dim, params.targets or 1, float_type(params.dtype)
+    is_shared = _row_loss(params).is_quadratic
+
+    def one() -> tuple[Solution, Scores | expansion.Memory]:
+        if is_shared:
+            return Solution.zeros(dim, targets, dtype), Scores.zeros(dim, targets, dtype)
+        return Solution.zeros(dim, 1, dtype), expansion.Memory.zeros(dim, dtype)
+
+    each = jax.vmap(one, axis_size=1 if is_shared else targets)
+    if (numbers := sum(array.size for array in jax.tree.leaves(jax.eval_shape(each)))) > _MOST_NUMBERS:
+        raise ValueError(
+            f"dim={dim:,} with {targets:,} target(s) is too wide for glm, which keeps every product of two columns: "
+            f"its state would take {numbers * dtype.itemsize / 2**30:,.1f} GiB. It suits up to about 2,000 columns. "
+            "For more, use `saew_jax.fit` or `saew_jax.auto`."
+        )
+    return unshared(State(params, Count.zero(dtype), *each(), jnp.zeros((), jnp.int32)))
+
+
+def step(state: State, data: tuple[ArrayLike, ...]) -> State:
+    """Learn from `data`, which is (X, y) or (X, y, weights): one row, a block or a whole table, in any units.
+
+    The rows are merged into the summary in `state`. Then expectation propagation revises the mean of
+
+        exp(-n loss(theta) / dispersion) * prod_j sum_k pi_k N(theta_j; 0, v_k),   v_0 = 0,
+
+    learning pi and the dispersion too. So it acts as best subset on a sparse problem, and as ridge on a dense one.
+    None of the theorems on SAEW covers it.
+
+    Weights are relative, and zero drops a row. A row with a NaN or an infinity is skipped and counted. So is a
+    block that overflows, and a traced row with a negative weight or a target that the loss does not take.
+
+    >>> X = np.random.default_rng(0).normal(size=(300, 4))
+    >>> state = step(init(Params(dim=4)), (X, 5 + 2 * X[:, 1]))
+    >>> state = step(state, ([0.0, np.nan, 0.0, 0.0], 1.0))
+    >>> round(float(state.predict([0.0, 1.0, 0.0, 0.0])), 2), int(state.skipped)
+    (7.0, 1)
+    """
+    given = checked_rows(state, data)
+    return _advance(state, given) if len(given.w) else state
+
+
+def checked_rows(state: State, data: Any) -> rows.Given:
+    if state.skipped.ndim:
+        raise ValueError("state holds several states. To step them at once, use `jax.vmap`.")
+    params = state.params
+    return rows.checked(data, params.dim, params.targets, state.solutions.level.dtype, _row_loss(params))
+
+
+@safe_to_vmap
+def _advance(state: State, given: rows.Given) -> State:
+    state, given = varying_like((state, given), *jax.tree.leaves((state, given)))
+    params, row_loss = state.params, _row_loss(state.params)
+    (X, Y, w), skipped = rows.usable(given, row_loss)
+    arrived = jnp.cumsum(w > 0, dtype=jnp.int32)
+    decay = jnp.exp2(-arrived[-1].astype(w.dtype) / params.half_life)
+    w = w * jnp.exp2((arrived - arrived[-1]).astype(w.dtype) / params.half_life)
+    count = state.count.add(decay, w)
+
+    def learn(own: tuple[Solution, Any, Array]) -> tuple[Solution, Any]:
+        method = square.learn if row_loss.is_quadratic else functools.partial(expansion.learn, row_loss)
+        return method(own[0], own[1], Block(X, own[2], w, decay, count))
+
+    targets = Y[None] if row_loss.is_quadratic else Y.T[..., None]
+    new = count, *over_targets(learn, (state.solutions, state.memories, targets), params.dim)
+    is_sound = jnp.array([arrived[-1] > 0, *(jnp.isfinite(array).all() for array in jax.tree.leaves(new))]).all()
+    count, solutions, memories = lax.cond(is_sound, lambda: new, lambda: (state.count, state.solutions, state.memories))
+    skipped = increment(state.skipped, skipped + jnp.where(is_sound, 0, arrived[-1]))
+    return State(params, count, solutions, memories, skipped)
+
+
+def _row_loss(params: Params) -> loss.RowLoss:
+    return loss.of(params.loss, params.quantile)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _read(state: State, quantity: Callable[..., Array], is_sparse: bool, *arguments: Array) -> Array:
+    """A `quantity` of each solution. Their targets are joined on one axis, after those that vmap has stacked."""
+
+    def of_one(state: State) -> Array:
+        solutions, params = state.solutions, state.params
+        if is_sparse:
+            solutions = over_targets(lambda each: sparse.projected(each, params.max_features), solutions, params.dim)
+        values = jax.vmap(lambda each: quantity(each, *arguments))(solutions)
+        return values.reshape(params.targets, *values.shape[2:]) if params.targets else values[0, 0]
+
+    read = of_one
+    for _ in range(state.skipped.ndim):
+        read = jax.vmap(read)
+    return read(state)
+
+
+def _estimate(solution: Solution) -> Array:
+    return solution.estimate
+
+
+def _intercept(solution: Solution) -> Array:
+    return solution.linear(jnp.zeros_like(solution.estimate[:1]))[:, 0]
+
+
+def _inclusion(solution: Solution) -> Array:
+    return solution.posterior.inclusion
+
+
+def _debiased(solution: Solution) -> Array:
+    return solution.in_data_units(solution.posterior.cavity_mean)
+
+
+def _standard_error(solution: Solution) -> Array:
+    unknown = float(jnp.finfo(solution.unit.dtype).max) ** 0.5
+    return solution.in_data_units(jnp.sqrt(solution.posterior.cavity_variance), of_constants=unknown)

@@ -1,0 +1,60 @@
+"""What `glm` asks of a loss: one of `fit`'s, or a caller's function."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ... import _losses
+from ..._losses.base import Smoothing
+from .. import losses
+from ..losses import Loss
+
+NAMES = tuple(name for name, kind in _losses.LOSSES.items() if not kind.is_joint)
+
+
+class RowLoss(NamedTuple):
+    slope: Callable[[Array, Array, ArrayLike], Array]  # of (prediction, y, the bandwidth that rounds a kink)
+    accepts: Callable[[Array], Array] = jnp.isfinite
+    inverse_link: Callable[[Array], Array] = jnp.asarray
+    target_rule: str = "finite"
+    is_quadratic: bool = False
+    has_classes: bool = False
+
+
+def checked(loss: str | Loss | None, quantile: ArrayLike | None) -> tuple[str | Loss, ArrayLike | None]:
+    """A name or a caller's function, and a level if it takes one. The functions of `losses` go by their names."""
+    if isinstance(loss, functools.partial) and loss.func is losses.pinball_at and quantile is None:
+        loss, quantile = None, loss.args[0]
+    if loss is None:
+        loss = _losses.DEFAULT if quantile is None else _losses.DEFAULT_WITH_LEVELS
+    elif loss is losses.square or loss is losses.logistic:
+        loss = loss.__name__
+    if callable(loss):
+        values = jax.ShapeDtypeStruct((2, 3), jnp.float32)
+        if (shape := jax.eval_shape(loss, values, values).shape) != values.shape:
+            raise ValueError(f"loss must give a value for each prediction, but turns shape (2, 3) into {shape}.")
+    elif loss not in NAMES:
+        raise ValueError(f"loss must be one of {NAMES}, or a function of (prediction, y), got {loss!r}.")
+    if loss == _losses.DEFAULT_WITH_LEVELS:
+        return loss, _losses.Quantile.level if quantile is None else quantile
+    if quantile is not None:
+        raise ValueError(f"quantile has no meaning with loss={loss!r}. Pass loss={_losses.DEFAULT_WITH_LEVELS!r}.")
+    return loss, None
+
+
+def of(loss: str | Loss | None, quantile: ArrayLike | None) -> RowLoss:
+    """From what `checked` gave."""
+    if callable(loss):
+        return RowLoss(lambda prediction, y, _: losses.slope(loss, prediction, y))
+    own = _losses.named(loss)(*([] if quantile is None else [quantile]))
+
+    def slope(prediction: Array, y: Array, bandwidth: ArrayLike) -> Array:
+        return own.derivatives(prediction, y, Smoothing(bandwidth, jnp.inf)).slope  # type: ignore[arg-type]
+
+    rule = f"{own.target_rule} under the {own.name} loss"
+    return RowLoss(slope, own.accepts, own.inverse_link, rule, own.is_quadratic, own.has_classes)
