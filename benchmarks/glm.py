@@ -43,7 +43,7 @@ def simulated(options: argparse.Namespace) -> Rows:
         for X, y, theta in map(case.draw, range(options.draws)):
             state = streamed(X, y)
             coefs = state.estimate, state.sparse_estimate, saew_jax.fit(X, y).coef, peers.lasso_cv(X, y)[0]
-            results.append([*(error(coef, theta) for coef in coefs), np.count_nonzero(coefs[1])])
+            results.append([*(error(coef, theta) for coef in coefs), float(np.count_nonzero(coefs[1]))])
         yield [name, *(f"{value:.2f}" for value in np.mean(results, 0))]
 
 

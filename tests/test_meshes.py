@@ -16,7 +16,7 @@ from jax.sharding import PartitionSpec as P
 from support import linear
 
 import saew_jax
-from saew_jax import auto, optim, saew
+from saew_jax import auto, glm, optim, saew
 
 SAEW = saew.Params(12, 3, 3000.0, 4.0, 1.0)
 OPTIMISERS = optim.saew(2, 1000.0, 4.0, 1.0), optim.auto(grid=[(2, 100.0, 2.0, 6.0), (4, 300.0, 8.0, 6.0)])
@@ -65,6 +65,28 @@ def check_shard_map(mesh):
         on_each_device(functools.partial(train, tx), {"w": X[:, 0] / 9, "b": y / 9})
 
 
+def check_glm(mesh):
+    X, y, _ = linear(128)
+    X, y = X.reshape(2, 64, -1).astype(np.float32), (y.reshape(2, 64) > 2).astype(np.float32)
+    for loss in ("square", "logistic"):
+        start = glm.init(glm.Params(12, loss))
+
+        def learn(X, y, start=start):
+            return saew_jax.scan(glm, start, X, y, block=32).state.predict(X, sparse=True)
+
+        expected, placed = np.stack(list(map(learn, X, y))), jax.device_put((X, y), NamedSharding(mesh, P("d")))
+        on_each = jax.shard_map(jax.vmap(learn), mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+        assert_close(jax.device_get(jax.jit(on_each)(*placed)), expected, atol=0.01)
+        with jax.set_mesh(mesh):
+            whole = glm.step(start, (X[0], y[0]))
+            split = glm.step(start, jax.device_put((X[0], y[0]), P("d")))
+            assert_close(jax.device_get(split.estimate), jax.device_get(whole.estimate), atol=0.01)
+            assert_close(jax.device_get(jax.jit(jax.vmap(learn))(*placed)), expected, atol=0.01)
+    params, grid = glm.Params(12), {"half_life": [20.0, np.inf, 50.0]}
+    swept = (saew_jax.sweep(glm, params, grid, X[0], y[0], block=32, mesh=each) for each in (mesh, None))
+    assert_close(*(np.asarray(run.state.estimate) for run in swept))
+
+
 def check_a_context_mesh(mesh):
     X, y, _ = linear(4200)
 
@@ -79,13 +101,15 @@ def check_a_context_mesh(mesh):
 
 
 @pytest.mark.usefixtures("unoptimised_children")
+@pytest.mark.parametrize("checks", ["explicitly_sharded_parameters shard_map a_context_mesh", "glm"])
 @pytest.mark.slow
-def test_on_two_devices():
+def test_on_two_devices(checks):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": os.pathsep.join(sys.path)}
-    done = subprocess.run([sys.executable, __file__], env=environment, capture_output=True, text=True, timeout=280)
+    command = [sys.executable, __file__, *checks.split()]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=280)
     assert done.returncode == 0, done.stderr
 
 
 if __name__ == "__main__":
-    for check in (check_explicitly_sharded_parameters, check_shard_map, check_a_context_mesh):
-        check(jax.make_mesh((2,), ("d",)))
+    for name in sys.argv[1:]:
+        globals()[f"check_{name}"](jax.make_mesh((2,), ("d",)))

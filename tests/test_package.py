@@ -18,7 +18,7 @@ import saew_jax
 ROOT = Path(__file__).parent.parent
 SURFACE = {
     "": "Aggregation Backtest Calibrated Model Run aggregate backtest calibrate fit load scan sweep",
-    **dict.fromkeys([".auto", ".boa", ".eg", ".mlpoly", ".rda", ".saew"], "Params State init step"),
+    **dict.fromkeys([".auto", ".boa", ".eg", ".glm", ".mlpoly", ".rda", ".saew"], "Params State init step"),
     ".ball": "BOA EG FOCUSED Params State Subroutine init lift step",
     ".bounds": "cumulative_risk gradient_bound l2_error risk square_loss_risk",
     ".losses": "logistic pinball square",
@@ -55,7 +55,7 @@ def test_docstrings_name_every_argument(name):
         assert set(inspect.signature(call).parameters) <= words, call
 
 
-FOLDERS = ["_algorithms", "_drivers", "_fit", "_data", "_storage", "_display", "_api", "_cli"]
+FOLDERS = ["_losses", "_algorithms", "_drivers", "_fit", "_data", "_storage", "_display", "_api", "_cli"]
 PACKAGE = Path(saew_jax.__file__).parent
 
 
@@ -72,7 +72,7 @@ def test_the_architecture_page_lists_the_folders():
 
 
 def test_only_a_loss_knows_its_name():
-    for path in set(PACKAGE.rglob("*.py")) - {*PACKAGE.glob("_fit/losses/*.py"), PACKAGE / "_storage/version1.py"}:
+    for path in set(PACKAGE.rglob("*.py")) - {*PACKAGE.glob("_losses/*.py"), PACKAGE / "_storage/version1.py"}:
         constants = {node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)}
         assert not constants & {"square", "logistic"} or path == PACKAGE / "losses.py", path
 

@@ -11,7 +11,8 @@ from typing import TypeVar
 import jax
 from jax import lax
 
-A, B = TypeVar("A"), TypeVar("B")
+A = TypeVar("A")
+B = TypeVar("B")
 # Each of a batch's matrices, stacked, holds about this many numbers: 256 MiB in float32.
 _BATCH_NUMBERS = 2**26
 

@@ -57,7 +57,8 @@ class Memory(NamedTuple):
     @staticmethod
     def zeros(dim: int, dtype: np.dtype) -> "Memory":
         rows = Rows(jnp.zeros((OPEN_ROWS, dim), dtype), *[jnp.zeros(OPEN_ROWS, dtype)] * 4)
-        return Memory(rows, Summary.zeros(dim, 1, dtype), Scores.zeros(dim, 1, dtype), Summary.zeros(0, dim, dtype))
+        columns = Summary.zeros(1, dim - 1, dtype)  # only its spreads are read, but Orbax saves no empty array
+        return Memory(rows, Summary.zeros(dim, 1, dtype), Scores.zeros(dim, 1, dtype), columns)
 
 
 class _Quadratics(NamedTuple):
@@ -71,9 +72,9 @@ _Progress = tuple[Solution, Rows, Array, Array]  # then a count, and whether to 
 
 def learn(loss: RowLoss, solution: Solution, memory: Memory, block: Block) -> tuple[Solution, Memory]:
     """Open the block's rows, alternate Newton steps on the open rows with sweeps, and close the oldest."""
-    old, n = memory.open._replace(w=memory.open.w * block.decay), block.count.rows
-    closed, scores, columns = (part.discounted(block.decay) for part in memory[1:])
-    memory = Memory(old, closed, scores, columns.merge(block.X, block.w))
+    old, n = memory.open._replace(w=memory.open.w * block.decay), block.seen.rows
+    closed, scores = memory.closed.discounted(block.decay), memory.scores.discounted(block.decay)
+    memory = Memory(old, closed, scores, memory.columns.discounted(block.decay).merge(block.X, block.w))
     rows = _joined(old, solution, block)
     is_fresh = closed.weight.value == 0
     is_cold = is_fresh & (_all_equal(old) | (jnp.sum(old.w > 0) < _FEW_ROWS))
@@ -126,7 +127,7 @@ def _started(loss: RowLoss, solution: Solution, rows: Rows, n: Array, is_cold: A
 
 def _round(loss: RowLoss, past: Solution, rows: Rows, memory: Memory, block: Block) -> tuple[Solution, Rows, Array]:
     """A sweep on the present quadratics, a step towards its mean, and whether another round is due."""
-    unit, n = past.unit[0], block.count.rows
+    unit, n = past.unit[0], block.seen.rows
     slope = _slope(loss, rows, unit, n)
     quadratics = _quadratics(slope, rows, unit)
     summary, scores, Z = _merged(memory, rows, quadratics)
@@ -136,7 +137,7 @@ def _round(loss: RowLoss, past: Solution, rows: Rows, memory: Memory, block: Blo
     curvature = summary.weight.value
     error = scores.norm[0] / curvature
     if loss.has_classes:
-        error = jnp.maximum(error, jnp.sqrt(block.count.weight.value / curvature / n))
+        error = jnp.maximum(error, jnp.sqrt(block.seen.weight.value / curvature / n))
     h = jnp.minimum((unit / error) ** 2, n / jnp.finfo(n.dtype).eps)
     (G, b), spread = summary.correlations(), summary.spread
     prior_unit = ratio(spread[:-1], memory.columns.spread)
@@ -158,7 +159,7 @@ def _round(loss: RowLoss, past: Solution, rows: Rows, memory: Memory, block: Blo
     is_due = (
         (fitted.mismatch > tolerance(block.share))
         | (foreseen / curvature * h / unit / unit > _NOTABLE_STEP * (1 + fitted.freedom))
-        | (jnp.sum(rows.w * jnp.log(growth) ** 2) > _NOTABLE_CHANGE * block.count.weight.value)
+        | (jnp.sum(rows.w * jnp.log(growth) ** 2) > _NOTABLE_CHANGE * block.seen.weight.value)
     )
     rows = rows._replace(prediction=rows.prediction + t * move, doubt=rows.doubt * growth)
     return past.towards(proposal, t), rows, is_due

@@ -191,8 +191,9 @@ def _advance(state: State, given: rows.Given) -> State:
     params, row_loss = state.params, _row_loss(state.params)
     (X, Y, w), skipped = rows.usable(given, row_loss)
     arrived = jnp.cumsum(w > 0, dtype=jnp.int32)
-    decay = jnp.exp2(-arrived[-1].astype(w.dtype) / params.half_life)
-    w = w * jnp.exp2((arrived - arrived[-1]).astype(w.dtype) / params.half_life)
+    rate = 1 / jnp.asarray(params.half_life)
+    decay = jnp.exp2(-rate * arrived[-1].astype(w.dtype))
+    w = w * jnp.exp2(-rate * (arrived[-1] - arrived).astype(w.dtype))
     count = state.count.add(decay, w)
 
     def learn(own: tuple[Solution, Any, Array]) -> tuple[Solution, Any]:
@@ -218,7 +219,8 @@ def _read(state: State, quantity: Callable[..., Array], is_sparse: bool, *argume
     def of_one(state: State) -> Array:
         solutions, params = state.solutions, state.params
         if is_sparse:
-            solutions = over_targets(lambda each: sparse.projected(each, params.max_features), solutions, params.dim)
+            most = jnp.asarray(params.max_features)
+            solutions = over_targets(lambda each: sparse.projected(each, most), solutions, params.dim)
         values = jax.vmap(lambda each: quantity(each, *arguments))(solutions)
         return values.reshape(params.targets, *values.shape[2:]) if params.targets else values[0, 0]
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ NAMES = tuple(name for name, kind in _losses.LOSSES.items() if not kind.is_joint
 
 class RowLoss(NamedTuple):
     slope: Callable[[Array, Array, ArrayLike], Array]  # of (prediction, y, the bandwidth that rounds a kink)
-    accepts: Callable[[Array], Array] = jnp.isfinite
+    accepts: Callable[[Any], Any] = lambda y: y == y  # of NumPy or JAX arrays
     inverse_link: Callable[[Array], Array] = jnp.asarray
     target_rule: str = "finite"
     is_quadratic: bool = False
@@ -29,7 +29,7 @@ class RowLoss(NamedTuple):
 def checked(loss: str | Loss | None, quantile: ArrayLike | None) -> tuple[str | Loss, ArrayLike | None]:
     """A name or a caller's function, and a level if it takes one. The functions of `losses` go by their names."""
     if isinstance(loss, functools.partial) and loss.func is losses.pinball_at and quantile is None:
-        loss, quantile = None, loss.args[0]
+        quantile, loss = loss.args[0], None
     if loss is None:
         loss = _losses.DEFAULT if quantile is None else _losses.DEFAULT_WITH_LEVELS
     elif loss is losses.square or loss is losses.logistic:

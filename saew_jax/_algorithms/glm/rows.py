@@ -32,8 +32,7 @@ def checked(data: Any, dim: int, targets: int | None, dtype: np.dtype, loss: Row
     if isinstance(w, np.ndarray):
         _require("weights", w, w >= 0, "non-negative")
         if isinstance(Y, np.ndarray):
-            with jax.ensure_compile_time_eval():
-                _require("y", Y, np.asarray(loss.accepts(Y)) | (w == 0)[:, None], loss.target_rule)
+            _require("y", Y, loss.accepts(Y) | (w == 0)[:, None], loss.target_rule)
     return Given(jnp.asarray(X), jnp.asarray(Y), jnp.asarray(w))
 
 
@@ -59,7 +58,7 @@ def _numbers(name: str, values: Any, dtype: np.dtype) -> Any:
     if hasattr(values, "tocsr"):
         raise ValueError(f"{name} must be dense, got a sparse matrix. Use `.toarray()` on each block, or `fit`.")
     try:
-        wide = values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        wide = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
         if wide.dtype.kind in "USMmc":
             raise TypeError(f"got values of type {wide.dtype}")
         wide = wide.astype(float) if wide.dtype.kind == "O" else wide

@@ -27,7 +27,7 @@ def projected(solution: Solution, max_features: Array) -> Solution:
     """The same solution, with sparse estimates."""
     G, spread = solution.summary.correlations()[0], solution.summary.spread[: solution.summary.dim]
     means = solution.estimate * ratio(spread[None], solution.unit[:, None])
-    each = over_targets(lambda own: _forward(G, *own, max_features), (means, solution.posterior), len(G))
+    each = over_targets(lambda own: _forward(G, own[0], own[1], max_features), (means, solution.posterior), len(G))
     return solution._replace(estimate=solution.in_data_units(each))
 
 

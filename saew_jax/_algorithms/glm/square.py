@@ -21,7 +21,7 @@ _Progress = tuple[Posterior, Array, Array]  # then a count, and whether to go on
 
 def learn(solution: Solution, past: Scores, block: Block) -> tuple[Solution, Scores]:
     """Merge the block, then sweep for each target until it settles."""
-    rows, dim, n = jnp.concatenate([block.X, block.Y], 1), block.X.shape[1], block.count.rows
+    rows, dim, n = jnp.concatenate([block.X, block.Y], 1), block.X.shape[1], block.seen.rows
     summary, past = solution.summary.discounted(block.decay).merge(rows, block.w), past.discounted(block.decay)
     (G, b), unit = summary.correlations(), summary.spread[dim:]
     Z, targets = jnp.split(jnp.where(block.w[:, None] > 0, summary.standardised(rows), 0), [dim], 1)

@@ -37,11 +37,11 @@ class Block(NamedTuple):
     Y: Array  # (rows, targets)
     w: Array  # (rows,), already discounted by each row's age
     decay: Array  # of all earlier weights
-    count: Count  # with these rows
+    seen: Count  # with these rows
 
     @property
     def share(self) -> Array:
-        return self.w.sum() / self.count.weight.value
+        return self.w.sum() / self.seen.weight.value
 
 
 class Summary(NamedTuple):
