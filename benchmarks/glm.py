@@ -147,7 +147,7 @@ def scale(options: argparse.Namespace) -> Rows:
 
 
 def speed(options: argparse.Namespace) -> Rows:
-    for dim, d0 in ((50, 5), (500, 5), (500, 300), (2000, 5)):
+    for dim, d0 in ((50, 5), (500, 5), (500, 300)):
         X, y, _ = Simulation(rows=20_480, dim=dim, d0=d0).draw(0, np.float32)
         calls: dict[str, Any] = {"sgd": functools.partial(peers.sgd(1e-3, 1e-4).fit, X, y)}
         calls |= {str(block): functools.partial(streamed, X, y, block) for block in (BLOCK, 2048)}

@@ -6,6 +6,7 @@ Each file is a market of the benchmark of Lago, Marcjasz, De Schutter and Weron 
 whole days. Its columns are the time, two day-ahead forecasts of load or wind, and the price, in that order.
 """
 
+import functools
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -15,13 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from saew_jax import glm, mlpoly
+import saew_jax
+from saew_jax import glm
 
 HOURS, TEST_DAYS = 24, 728
 # The columns of LEAR, the benchmark's reference: the days that prices and forecasts are taken from, then the weekday.
 PRICE_LAGS, FORECAST_LAGS = (1, 2, 3, 7), (0, 1, 7)
 # In days: each member's half-life, and the window that scales its columns. The first window is LEAR's longest.
 MEMBERS = (1000, 1456), (1000, 14), (300, 364), (100, 56)
+States = tuple[glm.State, object]
 
 
 class Days(NamedTuple):
@@ -60,19 +63,17 @@ def backtest(half_lives: Array, days: Days, prices: Array) -> tuple[Array, Array
     """Each member's forecasts, (days, members, hours), and their mixture. `days` has an axis of members second."""
     dim, hours = days.X.shape[-1], prices.shape[-1]
     models = jax.vmap(lambda half_life: glm.init(glm.Params(dim, targets=hours, half_life=half_life)))(half_lives)
-    mixer = mlpoly.init(mlpoly.Params(len(half_lives)))
+    # A mixture for each hour, under the absolute error. A row on which all members agree only opens its state.
+    mix = jax.vmap(functools.partial(saew_jax.aggregate, rule="adaptive", quantile=0.5))
+    mixers = mix(jnp.zeros((hours, 1, len(half_lives))), jnp.zeros((hours, 1))).state
 
-    def one_day(
-        states: tuple[glm.State, mlpoly.State], today: tuple[Days, Array]
-    ) -> tuple[tuple[glm.State, mlpoly.State], tuple[Array, Array]]:
-        (models, mixer), (day, price) = states, today
+    def one_day(states: States, today: tuple[Days, Array]) -> tuple[States, tuple[Array, Array]]:
+        (models, mixers), (day, price) = states, today
         forecasts = day.centre + day.spread * jnp.sinh(jax.vmap(glm.State.predict)(models, day.X))
-        mixture = mixer.weights @ forecasts
-        # Only now is the day learned. The mixer's gradient is that of the absolute error.
-        models = jax.vmap(glm.step)(models, (day.X, day.y))
-        return (models, mlpoly.step(mixer, forecasts @ jnp.sign(mixture - price))), (forecasts, mixture)
+        mixture, _, mixers = mix(forecasts.T[:, None], price[:, None], state=mixers)  # predicts, then learns
+        return (jax.vmap(glm.step)(models, (day.X, day.y)), mixers), (forecasts, mixture[:, 0])
 
-    return jax.lax.scan(one_day, (models, mixer), (days, prices))[1]
+    return jax.lax.scan(one_day, (models, mixers), (days, prices))[1]
 
 
 def errors(market: np.ndarray, members: tuple[tuple[int, int], ...] = MEMBERS) -> list[float]:

@@ -81,7 +81,9 @@ def check_glm(mesh):
             whole = glm.step(start, (X[0], y[0]))
             split = glm.step(start, jax.device_put((X[0], y[0]), P("d")))
             assert_close(jax.device_get(split.estimate), jax.device_get(whole.estimate), atol=0.01)
-            assert_close(jax.device_get(jax.jit(jax.vmap(learn))(*placed)), expected, atol=0.01)
+            each = jax.vmap(glm.step, (None, 0))(start, placed)
+            assert jax.vmap(glm.step)(each, placed).estimate.sharding.spec[0] == "d"
+            assert_close(jax.device_get(each.sparse_estimate)[0], jax.device_get(whole.sparse_estimate), atol=0.01)
     params, grid = glm.Params(12), {"half_life": [20.0, np.inf, 50.0]}
     swept = (saew_jax.sweep(glm, params, grid, X[0], y[0], block=32, mesh=each) for each in (mesh, None))
     assert_close(*(np.asarray(run.state.estimate) for run in swept))

@@ -25,7 +25,36 @@ def over_targets(function: Callable[[A], B], arguments: A, dim: int) -> B:
 
 def safe_to_vmap(function: Callable[..., B]) -> Callable[..., B]:
     """The function, jitted, which a caller's `vmap` runs in turn on a CPU. There it has no reverse-mode gradient."""
-    return jax.jit(functools.partial(_by_platform, jax.custom_batching.sequential_vmap(function), function))
+    return jax.jit(functools.partial(_by_platform, _in_turn(function), function))
+
+
+def _in_turn(function: Callable[..., B]) -> Callable[..., B]:
+    """Like JAX's `sequential_vmap`, but a batch may be split over a mesh: each device then loops over its part."""
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def over_batch(size: int, are_batched: list[object], *arguments: object) -> tuple[B, object]:
+        (leaves, structure), flags = jax.tree.flatten(arguments), jax.tree.leaves(are_batched)
+
+        def each(*leaves: jax.Array) -> B:
+            def one(parts: list[jax.Array | None]) -> B:
+                own = [whole if part is None else part for part, whole in zip(parts, leaves, strict=True)]
+                return wrapped(*jax.tree.unflatten(structure, own))
+
+            return lax.map(one, [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)])
+
+        shardings = [jax.typeof(leaf).sharding for leaf, flag in zip(leaves, flags, strict=True) if flag]
+        if (split := next((sharding for sharding in shardings if any(sharding.spec[:1])), None)) is None:
+            result = each(*leaves)
+        else:
+            specs = tuple(jax.P(split.spec[0]) if flag else jax.P() for flag in flags)
+            mapped = jax.shard_map(each, mesh=split.mesh, in_specs=specs, out_specs=jax.P(split.spec[0]))
+            result = mapped(
+                *(jax.reshard(leaf, split.update(spec=spec)) for leaf, spec in zip(leaves, specs, strict=True))
+            )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
 
 
 def _by_platform(cpu: Callable[..., B], other: Callable[..., B], *arguments: object) -> B:

@@ -219,8 +219,7 @@ def _read(state: State, quantity: Callable[..., Array], is_sparse: bool, *argume
     def of_one(state: State) -> Array:
         solutions, params = state.solutions, state.params
         if is_sparse:
-            most = jnp.asarray(params.max_features)
-            solutions = over_targets(lambda each: sparse.projected(each, most), solutions, params.dim)
+            solutions = sparse.projected(solutions, params.max_features)
         values = jax.vmap(lambda each: quantity(each, *arguments))(solutions)
         return values.reshape(params.targets, *values.shape[2:]) if params.targets else values[0, 0]
 

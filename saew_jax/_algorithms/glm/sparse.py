@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from ..contract import varying_like
 from ..sums import matmul, ratio
-from .batching import over_targets
+from .batching import over_targets, safe_to_vmap
 from .posterior import Posterior, least_ridge
 from .solution import Solution
 
@@ -23,8 +23,13 @@ class _Selection(NamedTuple):
     left: Array  # of each column's A_jj, given the chosen ones
 
 
-def projected(solution: Solution, max_features: Array) -> Solution:
-    """The same solution, with sparse estimates."""
+@safe_to_vmap
+def projected(solutions: Solution, max_features: Array) -> Solution:
+    """The same solutions, along a leading axis, with sparse estimates."""
+    return over_targets(lambda each: _projected(each, max_features), solutions, solutions.summary.dim)
+
+
+def _projected(solution: Solution, max_features: Array) -> Solution:
     G, spread = solution.summary.correlations()[0], solution.summary.spread[: solution.summary.dim]
     means = solution.estimate * ratio(spread[None], solution.unit[:, None])
     each = over_targets(lambda own: _forward(G, own[0], own[1], max_features), (means, solution.posterior), len(G))

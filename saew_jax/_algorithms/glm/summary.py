@@ -93,7 +93,7 @@ class Summary(NamedTuple):
         weight, known = self.weight.add(w.sum()), self.weight.value > 0
         share, rest, shares = ratio(w.sum(), weight.value), ratio(self.weight.value, weight.value), ratio(w, w.sum())
         # Measured from one of its own values, a constant column has a variance of exactly zero.
-        mean = Sum(jnp.where(known, self.mean.value, rows[w.argmax()]), known * self.mean.excess)
+        mean = Sum(jnp.where(known, self.mean.value, rows[w.argmax()]), self.mean.excess)
         gaps = jnp.where(w[:, None] > 0, self._replace(mean=mean).centred(rows), 0)
         largest = jnp.maximum(jnp.abs(gaps).max(0), self.spread)
         unit = jnp.where(largest > 0, lax.reduce_precision(largest, jnp.finfo(largest.dtype).nexp, 0), 1)
