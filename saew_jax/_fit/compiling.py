@@ -35,7 +35,13 @@ for _loss in LOSSES.values():
 @contextlib.contextmanager
 def engine_settings() -> Iterator[None]:
     """JAX as the engine needs it, for this thread alone, whatever the caller has set; and one thread for BLAS."""
-    with jax.enable_x64(), jax.numpy_rank_promotion("allow"), sharding.outside_context_mesh(), threads.single():
+    with (
+        jax.enable_x64(),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        sharding.outside_context_mesh(),
+        threads.single(),
+    ):
         yield
 
 

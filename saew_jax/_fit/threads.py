@@ -27,14 +27,22 @@ class _Limit:
     """The limit holds for the whole process, so the first thread in sets it, and the last one out lifts it."""
 
     def __init__(self) -> None:
-        self._pools, self._lock = ThreadpoolController(), threading.Lock()
-        self._users, self._undo = 0, contextlib.ExitStack()
+        pools, self._lock = ThreadpoolController(), threading.Lock()
+        self._pools, self._no_pool = pools.select(user_api="blas").lib_controllers, pools.select(user_api=[])
+        self._users, self._before = 0, list[int]()
+
+    def _set(self, counts: list[int]) -> None:
+        """threadpoolctl 3.8 ignores all threads but the one that last set a limit, until that one leaves a `with`."""
+        with self._no_pool.limit():
+            for pool, count in zip(self._pools, counts, strict=True):
+                pool.set_num_threads(count)
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                self._undo.enter_context(self._pools.limit(limits=1, user_api="blas"))
+                self._before = [pool.num_threads for pool in self._pools]
+                self._set([1] * len(self._pools))
             self._users += 1
         try:
             yield
@@ -42,7 +50,7 @@ class _Limit:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._undo.close()
+                    self._set(self._before)
 
 
 single = _Limit().held
