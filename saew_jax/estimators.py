@@ -3,6 +3,7 @@
 import copy
 import functools
 import inspect
+import sys
 from typing import Any, Self
 
 import numpy as np
@@ -10,11 +11,12 @@ import numpy as np
 from . import _extras
 from ._api.model import Model, contents, without_state
 from ._data import tables
+from ._data.words import column_name, distinct_names
 from ._losses import Logistic, Poisson, Quantile, Square
 
 with _extras.needing("sklearn"):
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-    from sklearn.metrics import d2_tweedie_score
+    from sklearn.metrics import d2_tweedie_score, r2_score
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
@@ -66,10 +68,10 @@ class _Linear(BaseEstimator):
             validate_data(self, collections.without_rows(X), reset=first, skip_check_array=True)
             return X, y
         if not tables.is_frame(X) or y is None:
-            return validate_data(self, X, y, reset=first, **demands, **_INPUT)
+            return validate_data(self, X, y if y is None else _targets(X, y), reset=first, **demands, **_INPUT)
         if first:
             validate_data(self, X, skip_check_array=True)
-        return X, column_or_1d(y, warn=True)
+        return X, column_or_1d(_targets(X, y), warn=True)
 
     def _learn(self, X: Any, y: Any, first: bool, classes: Any = None, **per_row: Any) -> Self:
         options = {name: np.asarray(value, object).tolist() for name, value in self._options().items()}
@@ -77,7 +79,7 @@ class _Linear(BaseEstimator):
             from ._api.fitting import fit  # here, so that an unpickled estimator predicts without JAX
 
             self.model_ = fit(X, y, loss=self._loss, classes=classes, **per_row, **self._options())
-            self._fitted_with = options
+            self._fitted_with, self._names = options, _column_names(X)
             return self
         for name, value in getattr(self, "_fitted_with", options).items():
             if options[name] != value:
@@ -89,12 +91,37 @@ class _Linear(BaseEstimator):
         check_is_fitted(self)
         return self.model_
 
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """For each column of X, the summed sizes of its coefficients: its levels', and that of its gaps' indicator."""
+        model = self._fitted()
+        sizes, encoding = np.abs(np.array(model.coef, ndmin=2)).sum(0), contents(model).description.encoding
+        if encoding is None:
+            return sizes
+        own = {each.name: sizes[each.columns].sum() for each in encoding.features}
+        return np.array([own.get(name, 0.0) for name in getattr(self, "_names", own)])
+
+    def _coefficients(self) -> np.ndarray:
+        """scikit-learn's selectors take `coef_`, if there is one, to have an entry for each column of X.
+
+        Where it has not, they are told that there is none, and take `feature_importances_`.
+        """
+        model, asker = self._fitted(), sys._getframe(2).f_globals.get("__name__", "")
+        names = model.feature_names
+        if asker.startswith("sklearn.feature_selection") and names and names != getattr(self, "_names", None):
+            raise AttributeError(
+                "coef_ has an entry for each level and gap, not for each column. Use feature_importances_."
+            )
+        return model.coef.copy()
+
     def _rows(self, X: Any) -> Any:
         check_is_fitted(self)
         return X if tables.is_frame(X) or tables.is_dask(X) else validate_data(self, X, reset=False, **_INPUT)
 
 
 class _Regressor(RegressorMixin, _Linear):
+    _metric = staticmethod(r2_score)
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Learn anew, in one pass. `X`, `y`, `sample_weight` and `offset` are as for `saew_jax.fit`."""
         X, y = self._checked(X, y, True, y_numeric=True)
@@ -110,9 +137,18 @@ class _Regressor(RegressorMixin, _Linear):
         """One prediction for each row of `X`. It needs an `offset` if `fit` had one."""
         return self._fitted().predict(self._rows(X), offset=offset)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """R². For counts, the share of the deviance that is explained, as for scikit-learn's `PoissonRegressor`.
+
+        Args:
+            X, y, sample_weight, offset: The rows to score, as for `fit`.
+        """
+        weights = tables.aligned(X, "sample_weight", sample_weight)
+        return float(self._metric(_targets(X, y), self.predict(X, offset), sample_weight=weights))
+
     @property
     def coef_(self) -> np.ndarray:
-        return self._fitted().coef.copy()
+        return self._coefficients()
 
     @property
     def intercept_(self) -> float:
@@ -147,19 +183,12 @@ class SAEWPoissonRegressor(_Regressor):
     """
 
     _loss = Poisson.name
+    _metric = staticmethod(functools.partial(d2_tweedie_score, power=1))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """The share of the Poisson deviance that is explained, as for scikit-learn's `PoissonRegressor`.
-
-        Args:
-            X, y, sample_weight, offset: The rows to score, as for `fit`.
-        """
-        return float(d2_tweedie_score(y, self.predict(X, offset), sample_weight=sample_weight, power=1))
 
 
 class SAEWQuantileRegressor(_Regressor):
@@ -229,7 +258,8 @@ class SAEWClassifier(ClassifierMixin, _Linear):
         X, y = self._checked(X, y, first)
         if tables.is_dask(X) and first and classes is None:
             found = self._learn(X, y, first, sample_weight=sample_weight).model_.classes
-            self.classes_ = np.array(found, y.dtype if y.dtype.kind in "biuf" else None)
+            dtype = getattr(y.dtype, "numpy_dtype", y.dtype)  # behind pandas' nullable and Arrow types
+            self.classes_ = np.array(found, dtype if dtype.kind in "biuf" else None)
             return self
         if not tables.is_dask(X):
             check_classification_targets(y)
@@ -280,13 +310,29 @@ class SAEWClassifier(ClassifierMixin, _Linear):
         scores = self.decision_function(X)
         return self.classes_[scores.argmax(1) if scores.ndim == 2 else (scores > 0).astype(int)]
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy. `X`, `y` and `sample_weight` are as for `fit`."""
+        return float(super().score(X, _targets(X, y), tables.aligned(X, "sample_weight", sample_weight)))
+
     @property
     def coef_(self) -> np.ndarray:
-        return np.array(self._fitted().coef, ndmin=2)
+        return np.array(self._coefficients(), ndmin=2)
 
     @property
     def intercept_(self) -> np.ndarray:
         return np.array(self._fitted().intercept, ndmin=1)
+
+
+def _targets(X: Any, y: Any) -> Any:
+    """As `fit` reads them, before scikit-learn drops their index or misreads Arrow's nulls."""
+    y = tables.aligned(X, "y", y)
+    return tables.as_array("y", y) if type(y).__module__.startswith("pyarrow") else y
+
+
+def _column_names(X: Any) -> tuple[str, ...]:
+    if not tables.is_frame(X):
+        return ()
+    return tuple(distinct_names(list(map(column_name, getattr(X, "column_names", None) or X.columns))))
 
 
 def _relabelled(known: np.ndarray, labels: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -134,7 +134,6 @@ LONG = "a,price\n" + "".join(f"{k % 97}.5,{k % 89}\n" for k in range(400_000))
         ("\n \n", "empty"),
         (HEADER, "no rows"),
         (CLEAN.replace("price", "prize"), "The nearest is 'prize'"),
-        (CLEAN.replace("income", "area"), "duplicate columns named 'area'"),
         (CLEAN + "1,2\n", "Line 122 has 2 fields, but the header has 7"),
         (CLEAN + "1,2,3,4,5,6,7,8\n", "Line 122 has 8 fields"),
         (CLEAN + '1,"2\n', "Line 122 opens a quote"),

@@ -214,7 +214,7 @@ NEVER = da.from_delayed(dask.delayed(unreadable)(), (10, NARROW), float)
         (lambda: fit(NEVER[:, 0], NEVER[:, 0]), "two dimensions"),
         (lambda: fit(NEVER, NEVER[:9, 0]), "each of the 10 rows"),
         (lambda: fit(dd.from_pandas(shops(9), 3), np.zeros(9)), "y must be a Dask collection"),
-        (lambda: fit(dd.from_pandas(shops(9), 3), dd.from_pandas(shops(9).y, 2)), "y has 2 partitions, but X has 3"),
+        (lambda: fit(dd.from_pandas(shops(9), 3), dd.from_pandas(shops(8).y, 2)), "each of the 9 rows, got 8"),
         (lambda: fit(da.zeros((0, 3)), da.zeros(0)), "X is empty"),
     ],
 )

@@ -225,7 +225,6 @@ def test_the_command_finds_every_class_of_a_sorted_file():
         (lambda m: m.predict(np.zeros((1, 4))), "4 columns, but the model has 8"),
         (lambda m: m.predict(np.full((1, 8), np.nan)), "NaN at row 0"),
         (lambda m: fit(FRAME, y, keep=["fees"]), "keep has 'fees'.*nearest is 'fee'"),
-        (lambda m: fit(pd.concat([FRAME, FRAME], axis=1), y), "several columns named 'size'"),
         (lambda m: fit(FRAME.assign(**{"town=Nice": 1}), y), "named 'town=Nice'"),
         (lambda m: fit(pl.from_pandas(FRAME).lazy(), y), "lazy frame"),
         (lambda m: fit(FRAME[:0], y[:0]), "X is empty"),

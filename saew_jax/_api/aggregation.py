@@ -138,7 +138,7 @@ def aggregate(
     start, values = _started(forecasts, state, rule, _checked_delay(delay), _checked_levels(quantile))
     if start.quantile is not None and loss is not losses.square:
         raise ValueError("loss cannot go with quantile, which sets the pinball loss. Pass one of them.")
-    y, dtype = checked_targets(y, len(values)), start.first.weights.dtype
+    y, dtype = checked_targets(tables.aligned(forecasts, "y", y), len(values)), start.first.weights.dtype
     is_wide = not _is_traced(values, y, start) and dtype == np.float32 and reading.need_float64(values, y)
     with jax.enable_x64() if is_wide else contextlib.nullcontext():
         made, weights, end = loop.run(start, *(jnp.asarray(a, float if is_wide else dtype) for a in (values, y)), loss)

@@ -139,7 +139,7 @@ class Contents:
         config, reader = self.description.config, Reader(self.description, learning=False)
         table = X if isinstance(X, Encoded) else reader.table(X)
         tables.require_rows("X", table.rows)
-        offsets = rows.offsets(offset, table.rows, config)
+        offsets = rows.offsets(tables.aligned(X, "offset", offset), table.rows, config)
         linear = np.concatenate([predict(part) for part in table.slices(config.window_rows)])
         reader.warn_of_unlisted()
         return linear if offsets is None else linear + offsets[:, None]

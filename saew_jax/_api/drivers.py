@@ -112,7 +112,7 @@ def _problem(X: Any, y: Any, state: Any, loss: Loss, block: int, every: int) -> 
     if isinstance(state, glm.State):
         if loss is not losses.square:
             raise ValueError("glm takes its loss from its parameters: pass it as `glm.Params(dim, loss=...)`.")
-        given = glm.checked_rows(state, (X, y))
+        given = glm.checked_rows(state, (X, tables.aligned(X, "y", y)))
         return given.X, given.Y, None
     if not hasattr(state, "iterate"):
         raise ValueError(f"state must come from the algorithm's `init`, got {type(state).__name__}.")
@@ -125,6 +125,7 @@ def _problem(X: Any, y: Any, state: Any, loss: Loss, block: int, every: int) -> 
 
 def checked_data(name: str, X: Any, y: Any, dtype: Any, loss: Loss) -> tuple[Array, Array]:
     require_loss(loss)
+    y = tables.aligned(X, "y", y)
     if not isinstance(X, jax.core.Tracer):
         X = _narrowed(name, tables.Table(X, argument=name).whole(), dtype)
     elif X.ndim != 2 or 0 in X.shape:

@@ -61,7 +61,7 @@ def fit(
         sample_weight: The relative weight of each row. Only ratios matter, and zero drops a row.
         counts: How many identical observations each row stands for, in a table of totals.
         offset: Added to each row's linear prediction: for counts, the logarithm of the exposure.
-        keep: The names or numbers of columns that are always in the model, unshrunk.
+        keep: The columns that are always in the model, unshrunk: by name or, failing that, by number from 0.
         nonnegative: Whether to allow no negative slope.
         intercept: False makes the linear prediction zero where all columns are.
         max_features: The most non-zero coefficients to use.
@@ -109,7 +109,7 @@ def model_of(given: Arguments, record: Record | None = None, encoding: Encoding 
     table = X if encoding else tables.Table(X)
     layout = encoding or (table.dim, tables.is_sparse(table.data))
     labelled = functools.partial(labels.listed, tables.vector("y", y, table.rows), "y")
-    description = described(given, layout, labelled, has_offset=others[-1] is not None)
+    description = described(given, layout, labelled, others[-1] is not None, X.names if tables.is_frame(X) else ())
     items = itertools.chain([(X, y, *others)], items)
     bar = updating.bar_for(given.X, given.progress)
     return solved(updating.updated(blank(description), items, given.mesh, bar, record))
@@ -130,13 +130,15 @@ def surveyed(
     encoding, left_out = survey.of_frames(parts, is_whole, with_means, most_levels)
     for name, reason in left_out.items():
         warn(f"X column {name!r} is left out: {reason}.")
+    for name, units in survey.measured(parts).items():
+        warn(f"X column {name!r} is text, but looks like numbers in {' and '.join(units)}. Make numbers of them.")
     return encoding
 
 
 def described(
-    given: Arguments, layout: Encoding | tuple[int, bool], labelled: Labelled, has_offset: bool
+    given: Arguments, layout: Encoding | tuple[int, bool], labelled: Labelled, has_offset: bool, names: Sequence[str]
 ) -> Description:
-    """A table without an encoding has a width, and is sparse or not."""
+    """A table without an encoding has a width, and is sparse or not. `names` are those of a frame's columns."""
     encoding = layout if isinstance(layout, Encoding) else None
     if isinstance(layout, Encoding):
         numbers = sum(feature.column is not None for feature in layout.features)
@@ -144,7 +146,7 @@ def described(
     chosen = given.loss, given.quantile, given.refit, given.max_features, given.half_life
     config = settings.configure(*layout, *chosen, _classes(given, labelled))
     config = settings.constrained(
-        config, reading.kept_columns(given.keep, encoding), given.nonnegative, given.intercept
+        config, reading.kept_columns(given.keep, encoding, names), given.nonnegative, given.intercept
     )
     config = settings.with_offset(settings.with_coverage(config, given.coverage), has_offset)
     check("memory_limit", given.memory_limit)

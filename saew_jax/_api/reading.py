@@ -1,13 +1,14 @@
 """Any X as a model's columns."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from .._data import tables
+from .._data import tables, words
 from .._data.encoded import Encoded, Parsed
 from .._data.encoding import Encoding
 from .._storage.description import Description
@@ -61,10 +62,12 @@ class Reader:
             )
 
 
-def kept_columns(keep: Any, encoding: Encoding | None) -> list[Any]:
-    """Names as the model's columns. A text column stands for all of its levels."""
+def kept_columns(keep: Any, encoding: Encoding | None, names: Sequence[str]) -> list[Any]:
+    """As the model's columns. `names` are those of a frame's, and a text column stands for all of its levels."""
     found: list[Any] = []
     for each in () if keep is None else keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]:
+        if names and not isinstance(each, str):
+            each = _name_of(each, names)
         if not isinstance(each, str):
             found.append(each)
         elif encoding is None:
@@ -77,3 +80,14 @@ def kept_columns(keep: Any, encoding: Encoding | None) -> list[Any]:
                 f"keep has {each!r}, which is not a column that the model uses. The nearest is {nearest!r}."
             )
     return found
+
+
+def _name_of(label: object, names: Sequence[str]) -> object:
+    """A number is a position only if no column has it for a name."""
+    if (name := words.column_name(label)) in names or isinstance(label, tuple):
+        return name
+    if isinstance(label, bool) or not isinstance(label, Integral):
+        return label
+    if not 0 <= int(label) < len(names):
+        raise ValueError(f"keep has {label}, but X has {len(names)} columns, numbered from 0.")
+    return names[int(label)]

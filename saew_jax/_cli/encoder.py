@@ -16,7 +16,7 @@ from .._data.encoding import Encoding
 from .._data.rows import are_counts
 from .._data.words import Words
 from . import labels
-from .files import cells
+from .files import cells, dates
 from .files.sources import Batch
 from .recipe import Read, Recipe, Rows
 
@@ -105,7 +105,7 @@ class Encoder:
         floats = pa.float64()
         columns = [
             batch.columns[j]
-            if batch.columns[j].type == floats and not self.missing
+            if batch.columns[j].type == floats and not self.missing and name not in self.recipe.dates
             else pa.array(self._numbers(batch, j, name))
             for name, j in numeric.items()
         ]
@@ -126,9 +126,12 @@ class Encoder:
 
     def _numbers(self, batch: Batch, index: int, feature: str | None = None) -> np.ndarray:
         column = cells.without_unit(batch.columns[index], self.recipe.units.get(feature or ""))
-        values, stray = cells.values(column, self.missing, self.decimal, feature in self.recipe.dates)
-        remedy = "Mend it, or see --missing and --decimal"
-        if feature in self.recipe.dates:
+        is_date, remedy = feature in self.recipe.dates, "Mend it, or see --missing and --decimal"
+        if is_date:
+            values, stray = dates.days(column, self.missing, self.decimal, self.recipe.day_first.get(feature or ""))
+        else:
+            values, stray = cells.values(column, self.missing, self.decimal)
+        if is_date:
             remedy = "Write dates as 2024-12-31"
         elif index == self.places.target:
             remedy = "For classes, pass --loss logistic, or see --missing and --decimal"

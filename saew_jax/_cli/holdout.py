@@ -6,6 +6,7 @@ import functools
 import math
 import pickle
 import tempfile
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,6 +15,8 @@ from .recipe import Rows
 
 # Rows are drawn within blocks of this many, each of which gives its share.
 _BLOCK = 2**16
+# A class that should have this many held-out rows has none by chance once in a thousand times.
+_SURE = 7
 
 
 class Holdout:
@@ -21,6 +24,7 @@ class Holdout:
         size, self._total, self._seed = options.holdout, total, options.holdout_seed
         self._spill = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         self._held, self._lots = math.ceil(size * total - 1e-9) if size < 1 else int(size), 0
+        self._classes = Counter[int](), Counter[int]()  # of the rows learned from, and of the others
         if self._held >= total:
             raise ValueError(f"--holdout {size:g} leaves none of the {total:,} rows to learn from.")
 
@@ -31,6 +35,17 @@ class Holdout:
         starts = range(first // _BLOCK * _BLOCK, first + count + 1, _BLOCK)
         blocks = [_drawn(start, self._total, self._held, self._seed) for start in starts]
         return np.concatenate(blocks)[first % _BLOCK :][:count]
+
+    def note_classes(self, y: np.ndarray, are_held: np.ndarray) -> None:
+        for seen, labels in zip(self._classes, (y[~are_held], y[are_held]), strict=True):
+            seen.update(labels.astype(int).tolist())
+
+    @property
+    def is_of_other_classes(self) -> bool:
+        """Whether the last rows have a class that the others lack, or lack one that they would have by chance."""
+        learned, held = self._classes
+        expected = (count * held.total() / learned.total() for label, count in learned.items() if label not in held)
+        return self._seed is None and bool(held.keys() - learned.keys() or max(expected, default=0) > _SURE)
 
     def keep(self, rows: Rows) -> None:
         if rows.total_weights.any():

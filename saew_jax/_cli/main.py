@@ -116,7 +116,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # Predictions are data, and are UTF-8 like any CSV that is written for a program. A report is for the console.
+        sys.stdout.reconfigure(encoding="utf-8" if options.command == "predict" else None, errors="backslashreplace")
     try:
         patience = interrupts.deferred() if options.command == "fit" else contextlib.nullcontext()
         with patience, notices.of_a_run(), _extras.needing("cli"):

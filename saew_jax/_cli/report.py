@@ -12,6 +12,9 @@ from . import notices, opening, scores
 from .recipe import Recipe
 
 _SHOWN = 20  # features
+# The features give a number away if they leave less than the first share of the baseline's loss, and a class if less
+# than the second. With fewer rows than this for each feature, a fit may be exact by chance.
+_EXACT, _SEPARATED, _ROWS_A_FEATURE = 1e-6, 0.01, 5
 _SCORES = {"r2": "R²", "rmse": "RMSE", "auc": "AUC", "deviance_explained": "deviance explained"}
 
 
@@ -48,6 +51,8 @@ def facts(model: Model) -> dict[str, Any]:
 def describe(model: Model, as_json: bool) -> str:
     known = facts(model)
     if as_json:
+        for caution in cautions(known):
+            notices.tell(caution)
         return json.dumps(known, indent=2, allow_nan=False)
     notes = [f"  {text.printable(note)}" for note in _notes(model, known)]
     return "\n\n".join(
@@ -99,6 +104,15 @@ def _features(model: Model) -> str:
     return f"Strongest features\n{table}" + f"\n  ... and {more:,} more, which --json lists" * (more > 0)
 
 
+def cautions(known: dict[str, Any]) -> Iterator[str]:
+    scores = {name: pair["model"] / (pair["baseline"] or np.inf) for name, pair in known["scores"].items()}
+    left = scores["rmse"] ** 2 if "rmse" in scores else scores.get("loss", 1)
+    used = len(known["coefficients"])
+    if 0 < used < known["rows"] / _ROWS_A_FEATURE and left < (_SEPARATED if known["classes"] else _EXACT):
+        names = notices.listed(map(repr, known["coefficients"]))
+        yield f"The fit is all but exact, so the target may leak into {names}. --ignore any that is not known in time."
+
+
 def _notes(model: Model, known: dict[str, Any]) -> Iterator[str]:
     config, recipe = contents(model).description.config, opening.recipe_of(model) or Recipe()
     if config.loss.has_classes and not config.loss.is_joint:
@@ -109,6 +123,7 @@ def _notes(model: Model, known: dict[str, Any]) -> Iterator[str]:
         yield "Coefficients add to each class's score. The probabilities are the softmax of those."
     elif not config.loss.in_target_units:
         yield "Coefficients act on the logarithm of the prediction."
+    yield from cautions(known)
     if known["filled"]:
         listed = notices.listed(f"{name} ({count:,})" for name, count in known["filled"].items())
         yield f"Missing values filled: {known['filled_values']:,}, in {listed}."

@@ -15,7 +15,7 @@ from .._data import survey, tables, words
 from .._data.encoding import Encoding
 from . import notices
 from .encoder import words_of
-from .files import cells
+from .files import cells, dates
 from .files.sources import Batch, Lookup
 from .files.tables import Joined, Lot
 from .recipe import Recipe
@@ -24,10 +24,6 @@ _IDENTIFIER = re.compile(r"(?i:(^|[ _.-])(id|uuid|guid)$|^id[ _.-])")
 _DATE = re.compile(r"(?i)^date(time)?$")
 _INDEX = re.compile(r"(?i)^(|unnamed: \d+|__index_level_\d+__|row[ _.]?names?)$")
 _COUNTER = re.compile(r"(?i)^(index|idx|row|no\.?|#|.*id)$")
-# Up to this many different values are few. Words among numbers are codes if they are many, and this share of all.
-_FEW, _CODES = 20, 0.1
-# So many different words among many different numbers may all mean a gap, which the user must confirm.
-_GAP_WORDS = 3
 _NUMBERS, _TEXT, _DATES = "numbers", "text", "dates or times (--numeric keeps them)"
 
 
@@ -71,14 +67,17 @@ def encoding(
     for index in used:
         name, column = table.names[index], sample.columns[index]
         values, stray = _values(column, decimal, options.missing)
-        if stray.any() and forced.get(index) != _TEXT and (unit := _unit(column, index in forced)):
+        if stray.any() and forced.get(index) != _TEXT and (unit := _unit(name, column, index in forced)):
             recipe.units[name], column = unit, cells.without_unit(column, unit)
             values, stray = _values(column, decimal, options.missing)
-        kind = forced.get(index) or ("an index" if name in table.index else _kind(name, column, values, stray))
+        marked = "an index" if name in table.index else _DATES if name in table.periods else None
+        kind = forced.get(index) or marked or _kind(name, column, values, stray)
         if kind == _NUMBERS:
-            if _are_dates(column, stray):
+            if _are_dates(column, stray) or dates.are_serials(name, values):
                 recipe.dates.append(name)
-                values, stray = cells.values(column, options.missing, decimal, as_days=True)
+                if (is_day_first := dates.is_day_first(name, column)) is not None:
+                    recipe.day_first[name] = is_day_first
+                values, stray = dates.days(column, options.missing, decimal, is_day_first)
             known = values[abs(values) < tables.LARGEST]
             found.append(
                 survey.Seen(name, bool((np.isnan(values) & ~stray).any()), float(known.mean()) if len(known) else None)
@@ -102,10 +101,17 @@ def _values(column: Any, decimal: str, missing: list[str]) -> tuple[np.ndarray, 
     return np.zeros(0), np.zeros(0, bool)
 
 
-def _unit(column: Any, is_forced: bool) -> str | None:
+def _unit(name: str, column: Any, is_forced: bool) -> str | None:
     """A few values with a unit may as well be levels."""
-    is_varied = column.type == pa.string() and (is_forced or pc.count_distinct(column).as_py() > _FEW)
-    return cells.unit(column) if is_varied else None
+    if column.type != pa.string():
+        return None
+    counts = cells.coded(column.drop_null()).counted()
+    units = words.units(counts) if is_forced or len(counts) > words.FEW else []
+    if len(units) > 1:
+        raise ValueError(
+            f"Column {name!r} has numbers in {' and in '.join(units)}. Use one unit, or see --text and --ignore."
+        )
+    return units[0] if units else None
 
 
 def _tell(found: list[survey.Seen], recipe: Recipe, options: argparse.Namespace) -> None:
@@ -128,7 +134,7 @@ def _tell(found: list[survey.Seen], recipe: Recipe, options: argparse.Namespace)
 def _are_dates(column: Any, stray: np.ndarray) -> bool:
     if column.type != pa.string():
         return pa.types.is_temporal(column.type)
-    return bool(stray.any() and cells.matches(column.drop_null(), cells.DATE).mean() > 0.9)
+    return bool(stray.any() and cells.matches(column.drop_null(), dates.PATTERN).mean() > 0.9)
 
 
 def _kind(name: str, column: Any, values: np.ndarray, stray: np.ndarray) -> str:
@@ -140,7 +146,7 @@ def _kind(name: str, column: Any, values: np.ndarray, stray: np.ndarray) -> str:
     if column.type != pa.string() and not cells.is_number_type(column):
         return f"values of type {column.type}"
     values = values[~np.isnan(values)]
-    if stray.any() and _is_text(
+    if stray.any() and words.are_levels(
         len(np.unique(values)),
         pc.count_distinct(column.filter(stray)).as_py(),
         stray.sum() / (stray.sum() + len(values)),
@@ -148,7 +154,7 @@ def _kind(name: str, column: Any, values: np.ndarray, stray: np.ndarray) -> str:
         distinct, present = pc.count_distinct(column).as_py(), len(column) - column.null_count
         unique = survey.are_identifiers(distinct, present) or (distinct == present and _IDENTIFIER.search(name))
         return "identifiers or free text (--text keeps them)" if unique else _TEXT
-    if _DATE.search(name):
+    if _DATE.search(name) or dates.are_serials(name, values):
         return _DATES
     whole = len(values) > 1 and (values == np.floor(values)).all()
     counts = whole and _COUNTER.match(name) and len(values) >= 10 and (np.diff(values) > 0).all()
@@ -157,14 +163,7 @@ def _kind(name: str, column: Any, values: np.ndarray, stray: np.ndarray) -> str:
     )
 
 
-def _is_text(numbers: int, words: int, share_of_words: float) -> bool:
-    """By the counts of different ones. Otherwise the words are mistakes, and will be reported as such."""
-    if share_of_words > 1 / 2:
-        return numbers <= _FEW or words > _GAP_WORDS
-    return words > _FEW and share_of_words > _CODES
-
-
 def _seen_text(name: str, column: Any, decimal: str, missing: list[str]) -> survey.Seen:
     counts = words_of(cells.words(column, missing), decimal).counted()
-    gaps = [counts.pop(word, 0) for word in ("", *map(words.level, missing))]
+    gaps = [counts.pop(word, 0) for word in ("", *map(words.level, missing), *map(words.loose_level, missing))]
     return survey.Seen(name, any(gaps), levels=Counter(dict(sorted(counts.items()))))

@@ -103,6 +103,11 @@ class Training:
                     options.counts
                 )
                 raise ValueError(f"No row has a value of the target{weighted}.")
+            if holdout and holdout.is_of_other_classes:
+                notices.tell(
+                    "The held-out rows have other classes than the training rows, so the file may be sorted, and the "
+                    "scores mislead. --holdout-seed 1 holds out random rows."
+                )
             found = scored(self._model, self._reader.recipe, self._tested(self._model, holdout))
             interrupts.check()
         except KeyboardInterrupt:
@@ -157,6 +162,8 @@ class Training:
         rows, kept = step.read.rows, step.read.are_kept
         if holdout:
             held = holdout.chosen(records, len(kept))[kept]
+            if self._reader.recipe.classes:
+                holdout.note_classes(rows.y, held)
             holdout.keep(rows.take(held))
             rows = rows.take(~held)
         if step.is_new:

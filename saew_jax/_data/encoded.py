@@ -17,6 +17,8 @@ class Cells(Protocol):
     @property
     def rows(self) -> int: ...
 
+    def kind(self, name: str) -> str: ...
+
     def numbers(self, names: Sequence[str], part: slice) -> np.ndarray: ...
 
     def words(self, name: str, part: slice) -> Words: ...
@@ -37,6 +39,9 @@ class Parsed:
     def __getitem__(self, chosen: np.ndarray) -> "Parsed":
         return Parsed(self.values[chosen], self.names, {name: self.words(name, chosen) for name in self.texts})
 
+    def kind(self, name: str) -> str:
+        return "text" if name in self.texts else "numbers"
+
     def numbers(self, names: Sequence[str], part: slice) -> np.ndarray:
         return self.values[part] if names == self.names else self.values[part, [self.names.index(n) for n in names]]
 
@@ -50,6 +55,9 @@ class Encoded:
     def __init__(self, cells: Cells, encoding: Encoding, is_sparse: bool, learning: bool) -> None:
         self.rows, self.encoding, self.is_sparse = cells.rows, encoding, is_sparse
         self._cells, self._learning = cells, learning
+        for index in np.flatnonzero((encoding.present == 0) & (encoding.filled > 0)).tolist():
+            if not (feature := encoding.features[index]).fill and cells.kind(feature.name) == "text":
+                encoding.make_text(index)
         numeric = [(index, each) for index, each in enumerate(encoding.features) if each.column is not None]
         self._numeric = np.array([index for index, _ in numeric], int)
         self._columns = np.array([feature.column for _, feature in numeric], int)

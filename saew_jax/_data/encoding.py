@@ -33,6 +33,10 @@ class Feature:
     room: int | None = None  # for how many more levels, if that is limited
     reserved: Sequence[int] = ()  # spare columns of its own, which version 1 had
 
+    @property
+    def columns(self) -> list[int]:
+        return [*_of(self.column), *_of(self.gap), *(self.levels or {}).values(), *self.reserved]
+
 
 @dataclass
 class Encoding:
@@ -45,6 +49,7 @@ class Encoding:
     filled: np.ndarray  # and of its gaps
     unlisted: np.ndarray  # and of its words without an indicator
     missing: list[str] = field(default_factory=list)  # further words for a gap
+    is_loose: bool = False  # whether 3.10 was learned as 3.1, as by a model saved without this field
 
     @staticmethod
     def blank(features: list[Feature], labels: list[str], spare: int = 0) -> "Encoding":
@@ -64,7 +69,9 @@ class Encoding:
     def copy(self) -> "Encoding":
         arrays = (each.copy() for each in (self.sums, self.present, self.filled, self.unlisted))
         sums, present, filled, unlisted = arrays
-        return Encoding(list(self.features), list(self.labels), sums, present, filled, unlisted, self.missing)
+        return Encoding(
+            list(self.features), list(self.labels), sums, present, filled, unlisted, self.missing, self.is_loose
+        )
 
     def afresh(self) -> "Encoding":
         """A copy that has counted nothing yet."""
@@ -94,6 +101,8 @@ class Encoding:
             if theirs.gap is not None:
                 self.add_gap(index)
                 places[theirs.gap] = UNLISTED if (gap := self.features[index].gap) is None else gap
+            if theirs.levels is not None:
+                self.make_text(index)
             if theirs.levels and theirs.levels != ours.levels:
                 columns = np.fromiter(theirs.levels.values(), int)
                 places[columns] = self.places(index, theirs.levels, learning=True)
@@ -117,20 +126,19 @@ class Encoding:
 
     def places(self, index: int, distinct: Collection[str], learning: bool) -> list[int]:
         """The indicator of each word of a feature, or IS_GAP, or UNLISTED."""
-        known, gaps = (
-            self.features[index].levels or {},
-            {words.level(word).lower() for word in (*words.MISSING, *self.missing)},
-        )
-
-        def place(word: str) -> int:
-            found = known.get(word)
-            found = known.get(words.tidy(word), known.get(words.level(word))) if found is None else found
-            return found if found is not None else IS_GAP if words.level(word).lower() in gaps else UNLISTED
-
-        found = list(map(place, distinct))
+        known = self.features[index].levels or {}
+        gaps = {words.loose_level(word).lower() for word in (*words.MISSING, *self.missing)}
+        found = [known[word] if word in known else known.get(words.level(word), UNLISTED) for word in distinct]
+        if unknown := {k: words.loose_level(word) for k, word in enumerate(distinct) if found[k] == UNLISTED}:
+            # A word that is no level stands for a like one, unless it can be learned as its own.
+            is_near = (self.is_loose or not learning) and any(word.lower() not in gaps for word in unknown.values())
+            near = {words.loose_level(level): column for level, column in known.items()} if is_near else {}
+            for k, word in unknown.items():
+                found[k] = near.get(word, IS_GAP if word.lower() in gaps else UNLISTED)
         new = [words.level(word) for word, column in zip(distinct, found, strict=True) if column == UNLISTED]
         if learning and new and self._add_levels(index, list(dict.fromkeys(new))):
-            return self.places(index, distinct, learning=False)
+            added = self.features[index].levels or {}
+            return [added.get(words.level(w), k) if k == UNLISTED else k for w, k in zip(distinct, found, strict=True)]
         return found
 
     def _add_levels(self, index: int, new: list[str]) -> bool:
@@ -146,6 +154,11 @@ class Encoding:
         self.features[index] = replace(feature, levels=levels, room=room, reserved=feature.reserved[len(added) :])
         return True
 
+    def make_text(self, index: int) -> None:
+        """Of a feature that has shown only gaps, and so passed for numbers. Its first level takes their column."""
+        if (feature := self.features[index]).column is not None:
+            self.features[index] = replace(feature, column=None, levels={}, fill=None, reserved=(feature.column,))
+
     def add_gap(self, index: int) -> None:
         """Give a feature an indicator of its gaps, if it has none and a column is spare."""
         feature = self.features[index]
@@ -157,15 +170,17 @@ class Encoding:
         """Without the labels, which are the model's names, and without the sums of spare columns."""
         counts = {name: getattr(self, name).tolist() for name in ("present", "filled", "unlisted")}
         features = [vars(feature) for feature in self.features]
-        return {"features": features, "sums": self.sums[: len(self.labels)].tolist(), "missing": self.missing, **counts}
+        sums = self.sums[: len(self.labels)].tolist()
+        return {"features": features, "sums": sums, "missing": self.missing, "loose": self.is_loose, **counts}
 
     @staticmethod
     def restored(saved: Mapping[str, Any], labels: Sequence[str], width: int) -> "Encoding":
-        features = [Feature(**feature) for feature in saved["features"]]
+        features = [Feature(**each | {"name": words.column_name(each["name"])}) for each in saved["features"]]
         found = Encoding.blank(features, list(labels), width - len(labels))
+        found.is_loose = bool(saved.get("loose", True))
         found.sums[: len(labels)], found.missing = saved["sums"], list(map(str, saved["missing"]))
         found.present[:], found.filled[:], found.unlisted[:] = (saved[key] for key in ("present", "filled", "unlisted"))
-        columns = [k for f in features for k in (*_of(f.column), *_of(f.gap), *(f.levels or {}).values(), *f.reserved)]
+        columns = [k for feature in features for k in feature.columns]
         fits = sorted(columns) == list(range(len(labels))) and all(
             (f.column is None) != (f.levels is None) for f in features
         )

@@ -36,7 +36,12 @@ def items(X: Any, y: Any, *optional: Any) -> Iterator[tuple[Any, ...]]:
     for item in source:
         if not isinstance(item, tuple | list) or not 2 <= len(item) <= 2 + len(_OPTIONAL):
             raise ValueError(f"Without y, X must yield {_CHUNK_FORMS}, got {type(item).__name__}.")
-        yield (*item, *[None] * (2 + len(_OPTIONAL) - len(item)))
+        yield aligned(*item, *[None] * (2 + len(_OPTIONAL) - len(item)))
+
+
+def aligned(X: Any, *vectors: Any) -> tuple[Any, ...]:
+    """X, and then y, sample_weight, counts and offset in the order of its rows."""
+    return X, *(tables.aligned(X, *pair) for pair in zip(("y", *_OPTIONAL), vectors, strict=True))
 
 
 def chunk(table: tables.Table | Encoded, y: Any, *optional: Any) -> Chunk:

@@ -87,14 +87,15 @@ def are_identifiers(distinct: int, present: int, is_whole: bool = True) -> bool:
 def counted(frame: "Frame") -> dict[str, Counted]:
     kinds = {name: frame.kind(name) for name in frame.names}
     found = {name: Counted(kind, frame.rows, frame.rows) for name, kind in kinds.items()}
-    found |= _numbers(frame, [name for name, kind in kinds.items() if kind == "numbers"])
     for name in (name for name, kind in kinds.items() if kind == "text"):
         counts = Counter[str]()
         for start in range(0, frame.rows, _SLICE_VALUES):
             counts += frame.words(name, slice(start, start + _SLICE_VALUES)).counted()
-        present = frame.rows - counts.pop("", 0)
-        found[name] = Counted("text", frame.rows, present, levels=counts, declared=frame.declared(name))
-    return found
+        present, declared = frame.rows - counts.pop("", 0), frame.declared(name)
+        found[name] = Counted("text", frame.rows, present, levels=counts, declared=declared)
+        if declared is None and words.are_spoilt_numbers(counts):
+            kinds[name] = "numbers"
+    return found | _numbers(frame, [name for name, kind in kinds.items() if kind == "numbers"])
 
 
 def bounded(column: Counted) -> Counted:
@@ -156,6 +157,12 @@ def _together(parts: Sequence[Mapping[str, Counted]]) -> dict[str, Counted]:
             max(columns, key=lambda column: column.present).kind, rows, present, total, levels, declared
         )
     return found
+
+
+def measured(parts: Sequence[Mapping[str, Counted]]) -> dict[str, list[str]]:
+    """The units of each text column that has many different numbers with them."""
+    texts = {name: each.levels for name, each in _together(parts).items() if each.levels and each.declared is None}
+    return {name: units for name, each in texts.items() if len(each) > words.FEW and (units := words.units(each))}
 
 
 def means(parts: Sequence[Mapping[str, Counted]]) -> dict[str, float]:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._warning import warn
+
 if TYPE_CHECKING:
     from .frames import Frame
 
@@ -32,6 +34,33 @@ def frame(X: Any, argument: str) -> "Frame":
     from .frames import Frame  # narwhals, which arrays do without
 
     return X if isinstance(X, Frame) else Frame(X, argument)
+
+
+def stored_by_pandas(schema: Any) -> tuple[set[str], set[str]]:
+    """The columns of an Arrow table that were the index, and those that were periods. Both may look like numbers."""
+    index = {name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)}
+
+    def extension(field: Any) -> str:
+        return getattr(field.type, "extension_name", (field.metadata or {}).get(b"ARROW:extension:name", b"").decode())
+
+    return index, {field.name for field in schema if extension(field) == "pandas.period"}
+
+
+def aligned(X: Any, argument: str, values: Any) -> Any:
+    """A pandas series in the order of a pandas frame, if it has the frame's index in another. Else as it is."""
+    if not (hasattr(X, "iloc") and hasattr(values, "iloc")) or len(X) != len(values) or X.index.equals(values.index):
+        return values
+    if X.index.nlevels != values.index.nlevels or not (
+        X.index.isin(values.index).all() and values.index.isin(X.index).all()
+    ):
+        return values
+    remedy = f"To pair them by position, pass {argument}.to_numpy()."
+    if not X.index.is_unique:
+        raise ValueError(
+            f"{argument} has the index of X in another order, with repeats, so their rows have no pairs. {remedy}"
+        )
+    warn(f"{argument} has the index of X in another order, so their rows are paired by index. {remedy}")
+    return values.reindex(X.index)
 
 
 def one_row(values: Any) -> Any:
@@ -88,6 +117,10 @@ class Table:
 
 
 def as_array(argument: str, values: Any) -> np.ndarray:
+    if hasattr(values, "column_names") and len(values.column_names) == 1:
+        return as_array(argument, values.column(0))[:, None]
+    if hasattr(getattr(values, "type", None), "index_type"):  # NumPy would give a level to a null in Arrow's dictionary
+        values = values.cast(values.type.value_type)
     if np.ma.is_masked(values):
         values = values.astype(float).filled(np.nan)
     try:

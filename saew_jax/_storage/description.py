@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 from .._data.classes import MOST
 from .._data.encoding import Encoding
+from .._data.words import column_name
 from .._fit import settings
 from .._fit.config import Config
 
@@ -70,6 +71,8 @@ def from_header(header: Json) -> Description:
         raise ValueError("its header is malformed")
     if not isinstance(halvings := header["halvings"], int) or halvings < 0:
         raise ValueError("its sample size is malformed")
+    if isinstance(names, list):  # a name of several levels may have been saved as a list
+        names = [column_name(name) if isinstance(name, list) else name for name in names]
     if names is not None and (not 0 < len(names) <= dim or not all(isinstance(name, str) for name in names)):
         raise ValueError("its feature names do not match its columns")
     options = (header[key] for key in ("loss", "quantiles", "refit", "max_features", "half_life"))

@@ -1,5 +1,7 @@
 """Dask's arrays and frames as partitions, and lazy results for each."""
 
+import functools
+import itertools
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -31,8 +33,8 @@ def partitions(X: Any, vectors: Mapping[str, Any]) -> list[Partition]:
         blocks = _delayed(X)
     else:
         raise ValueError("X must be a Dask data frame, or a Dask array with two dimensions, rows and columns.")
-    others = [_blocks(name, None if name in packed else values, X, len(blocks)) for name, values in vectors.items()]
-    names, item = [packed.get(name) for name in vectors], dask.delayed(_item, pure=False)
+    others = [_blocks(name, None if name in packed else values, X, blocks) for name, values in vectors.items()]
+    names, item = {name: packed.get(name) for name in vectors}, dask.delayed(_item, pure=False)
     return [Partition(f"partition {k}", item(names, *each)) for k, each in enumerate(zip(blocks, *others, strict=True))]
 
 
@@ -48,44 +50,90 @@ def _delayed(collection: Any) -> list[Delayed]:
 
 
 def _with_series(X: Any, vectors: Mapping[str, Any]) -> tuple[Any, dict[str, str]]:
-    """As columns of X, since Dask would plan a separate read for each."""
-    series = {
-        name: values for name, values in vectors.items() if tables.is_dask(values) and hasattr(values, "divisions")
-    }
-    for name, values in series.items():
+    """Series of the same frame, as columns of X, since Dask would plan a separate read for each.
+
+    Dask would join any other series by its index, after a shuffle, and partitions often repeat one index.
+    """
+    from dask.dataframe.dask_expr._expr import are_co_aligned
+
+    columns, packed = {}, {}
+    for name, values in vectors.items():
+        if not (tables.is_dask(values) and hasattr(values, "divisions")):
+            continue
         if values.ndim == 2 and len(values.columns) != 1:
             raise ValueError(f"{name} must have one value for each row, but has {len(values.columns)} columns.")
-        _require_partitions(name, values.npartitions, X.npartitions)
-    columns = {_PACKED.format(name): each[each.columns[0]] if each.ndim == 2 else each for name, each in series.items()}
-    return X.assign(**columns) if columns else X, dict(zip(series, columns, strict=True))
+        if are_co_aligned(X.expr, values.expr):
+            packed[name] = _PACKED.format(name)
+            columns[packed[name]] = values[values.columns[0]] if values.ndim == 2 else values
+    return X.assign(**columns) if columns else X, packed
 
 
-def _blocks(name: str, values: Any, X: Any, count: int) -> list[Any]:
+def _blocks(name: str, values: Any, X: Any, of_X: list[Delayed]) -> list[Any]:
+    """A vector, cut where X is."""
     if values is None or np.isscalar(values):
-        return [values] * count
-    sizes: Any = (np.nan,) if tables.is_frame(X) else X.chunks[0]
+        return [values] * len(of_X)
+    sizes = _known_sizes(X)
     if not tables.is_dask(values):
-        if np.isnan(sizes).any():
+        if sizes is None:
             raise ValueError(f"{name} must be a Dask collection like X, since the sizes of X's partitions are unknown.")
         parts = np.split(tables.vector(name, values, sum(sizes)), np.cumsum(sizes)[:-1])
         return [dask.delayed(part, traverse=False) for part in parts]
-    if hasattr(values, "chunks") and not np.isnan([*sizes, *values.chunks[0]]).any():
-        if len(values) != sum(sizes):
-            raise ValueError(f"{name} must have one value for each of the {sum(sizes)} rows, got shape {values.shape}.")
-        values = values.rechunk({0: sizes})
-    blocks = _delayed(values)
-    _require_partitions(name, len(blocks), count)
-    return blocks
+    blocks, own = _delayed(values.simplify() if hasattr(values, "divisions") else values), _known_sizes(values)
+    is_divided = getattr(X, "known_divisions", False) and getattr(values, "known_divisions", False)
+    is_cut_elsewhere = (sizes and own and sizes != own) or (is_divided and X.divisions != values.divisions)
+    if len(blocks) == len(of_X) and not is_cut_elsewhere:
+        return blocks
+    # Dask's optimiser may have joined the partitions of one more than the other's. Counting them takes a pass.
+    length = dask.delayed(np.size, pure=False)
+    sizes, own = dask.compute(sizes or [length(each, 0) for each in of_X], own or [length(each, 0) for each in blocks])
+    if sum(own) != sum(sizes):
+        raise ValueError(f"{name} must have one value for each of the {sum(sizes)} rows, got {sum(own)}.")
+    return _recut(blocks, np.cumsum([0, *own]), np.cumsum([0, *sizes]))
 
 
-def _require_partitions(name: str, count: int, expected: int) -> None:
-    if count != expected:
-        raise ValueError(f"{name} has {count} partitions, but X has {expected}. Give them the same ones.")
+def _known_sizes(collection: Any) -> tuple[int, ...] | None:
+    sizes: Any = collection.chunks[0] if hasattr(type(collection), "chunks") else (np.nan,)
+    return None if np.isnan(sizes).any() else sizes
 
 
-def _item(names: Sequence[str | None], X: Any, *vectors: Any) -> tuple[Any, ...]:
-    found = [values if name is None else X[name] for name, values in zip(names, vectors, strict=True)]
-    return X.drop(columns=list(filter(None, names))) if any(names) else X, *found
+def _recut(blocks: list[Delayed], bounds: np.ndarray, new_bounds: np.ndarray) -> list[Delayed]:
+    found = []
+    for start, stop in itertools.pairwise(new_bounds.tolist()):
+        first = min(int(np.searchsorted(bounds, start, "right")), len(blocks)) - 1
+        last = max(int(np.searchsorted(bounds, stop)), first + 1)
+        found.append(dask.delayed(_rows)(start - bounds[first], stop - bounds[first], *blocks[first:last]))
+    return found
+
+
+def _rows(start: int, stop: int, *blocks: Any) -> Any:
+    if not hasattr(blocks[0], "iloc"):
+        return np.concatenate(blocks)[start:stop]
+    import pandas
+
+    return pandas.concat(blocks).iloc[start:stop]
+
+
+def _item(names: Mapping[str, str | None], X: Any, *vectors: Any) -> tuple[Any, ...]:
+    """`names` has each vector's argument, and its column if it travels in X."""
+    pairs = zip(names.items(), vectors, strict=True)
+    found = [_paired(X, name, values) if column is None else X[column] for (name, column), values in pairs]
+    return X.drop(columns=list(filter(None, names.values()))) if any(names.values()) else X, *found
+
+
+def _paired(X: Any, name: str, values: Any) -> Any:
+    """Indexes that only count the rows say nothing of them. Others must be the same in both."""
+    values = tables.aligned(X, name, values)
+    differ = hasattr(X, "iloc") and hasattr(values, "iloc") and not X.index.equals(values.index)
+    if differ and not (_only_counts(X.index) and _only_counts(values.index)):
+        raise ValueError(
+            f"{name} and X have different indexes in the same partition. Join them into one frame or, to pair "
+            f"them by position, pass {name}.values."
+        )
+    return values
+
+
+def _only_counts(index: Any) -> bool:
+    return index.dtype.kind in "iu" and bool((np.diff(index) == 1).all())
 
 
 def without_rows(X: Any) -> Any:
@@ -101,19 +149,46 @@ def each_value(function: Callable[[np.ndarray], np.ndarray], dtype: np.dtype, y:
 
 def mapped(function: Callable[..., np.ndarray], like: np.ndarray, names: Sequence[str], X: Any, **vectors: Any) -> Any:
     """`function` of each partition, lazily. It returns the type and the columns of `like`, which have these `names`."""
-    shared, on_array = dask.delayed(function, traverse=False), dask.delayed(tasks.applied)
-    parts = partitions(X, vectors)
+    shared = dask.delayed(function, traverse=False)
     if not tables.is_frame(X):
         from dask import array
 
-        results = (on_array(shared, like, list(vectors), *part[:2]) for part in parts)
+        results = (
+            dask.delayed(tasks.applied)(shared, like, list(vectors), *part[:2]) for part in partitions(X, vectors)
+        )
         pairs = zip(results, X.chunks[0], strict=True)
         return array.concatenate([array.from_delayed(each, (size, *like.shape[1:]), meta=like) for each, size in pairs])
     from dask import dataframe
 
-    results = (dask.delayed(_applied_to_frame)(shared, like, names, list(vectors), *part[:2]) for part in parts)
-    meta = _framed(like, names, without_rows(X).index)
-    return dataframe.from_delayed(list(results), meta, X.divisions, verify_meta=False)
+    meta, (whole, packed) = _framed(like, names, without_rows(X).index), _with_series(X, vectors)
+    if all(name in packed or values is None or np.isscalar(values) for name, values in vectors.items()):
+        # The result is then of the same frame as X, so that Dask pairs the two without a look at the index.
+        others = [None if name in packed else values for name, values in vectors.items()]
+        apply = functools.partial(
+            _applied_to_partition, function, like, names, {n: packed.get(n) for n in vectors}, others
+        )
+        return whole.map_partitions(apply, meta=meta, enforce_metadata=False)
+    results = (
+        dask.delayed(_applied_to_frame)(shared, like, names, list(vectors), *part[:2])
+        for part in partitions(X, vectors)
+    )
+    listed = list(results)
+    return dataframe.from_delayed(
+        listed, meta, X.divisions if len(listed) == X.npartitions else None, verify_meta=False
+    )
+
+
+def _applied_to_partition(
+    function: Callable[..., np.ndarray],
+    like: np.ndarray,
+    names: Sequence[str],
+    packed: Mapping[str, str | None],
+    others: list[Any],
+    X: Any,
+    partition_info: Mapping[str, Any] | None = None,
+) -> Any:
+    label = f"partition {partition_info['number']}" if partition_info else "a partition"
+    return _applied_to_frame(function, like, names, list(packed), label, _item(packed, X, *others))
 
 
 def _applied_to_frame(

@@ -89,7 +89,7 @@ def _described(given: fitting.Arguments, looks: list[Look], share: float, plan: 
         found = classes.listed(labels, "y")
         return tuple(plan.classes(list(map(str, found)))) if plan.classes else found
 
-    return fitting.described(given, layout, labelled, filled[0].has_offset)
+    return fitting.described(given, layout, labelled, filled[0].has_offset, list(parts[0]) if parts else ())
 
 
 def relabelled(model: Model, labels: Sequence[Any] | None) -> Model:

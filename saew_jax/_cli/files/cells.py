@@ -1,4 +1,4 @@
-"""What a cell holds: a number as people write them, a date, a word, or nothing."""
+"""What a cell holds: a number as people write them, a word, or nothing."""
 
 import functools
 from collections.abc import Collection
@@ -8,21 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._data.words import MISSING, Words, sentinels
+from ..._data.words import MISSING, NO_NUMBER, Words, sentinels
 
 _NULL, _FALSE = pa.scalar(None, pa.string()), pa.scalar(False)
 _SPACES = " \u00a0\u202f\u2009'\u2019"
-_MONTH = r"\pL{3,9}\.?"
-_TIME = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s?([ap]m)?\s?(z|utc|[+-]\d\d:?(\d\d)?)?"
-_DAY = (
-    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)|\d{4}-(\d\d|q\d|w\d\d)"
-    rf"|\d\d?\.?[- ]{_MONTH}[- ,]+(\d{{4}}|\d\d)|(\pL+, )?{_MONTH} \d\d?, ?\d{{4}}"
-)
-DATE = rf"(?i)^(({_DAY})([t, ]+{_TIME})?|{_TIME})$"
-_ISO, _DAY_IN_MS = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?$", 86_400_000
-_WITH_UNIT = r"^[-+]?\d[\d.,]*\s?(?P<unit>[\pL°][\pL/²³]{0,7})$"
-# Among numbers, these mean a gap too: the first in the UCI archive, the second in SAS and Stata.
-_NO_NUMBER = "?", "."
 # A column like this shows its mark without being parsed under both.
 _PLAIN_POINT = r"^-?(0\.\d+|\d*\.(\d\d?|\d{4,}))$"
 
@@ -54,41 +43,19 @@ def matches(cells: Any, pattern: str) -> np.ndarray:
     return pc.match_substring_regex(cells, pattern).fill_null(_FALSE).to_numpy(zero_copy_only=False)
 
 
-def values(column: Any, missing: Collection[str], decimal: str, as_days: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def values(column: Any, missing: Collection[str], decimal: str) -> tuple[np.ndarray, np.ndarray]:
     """A column of any type as numbers, NaN where there is none; and which cells hold something else."""
     if is_number_type(column):
         found, stray = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), np.zeros(len(column), bool)
     else:
-        cells = words(column, [*missing, *_NO_NUMBER])
-        found, stray = numbers(cells, decimal if column.type == pa.string() else ".")
-        if as_days and stray.any():
-            found, stray = _days(cells)
+        found, stray = numbers(words(column, [*missing, *NO_NUMBER]), decimal if column.type == pa.string() else ".")
     return (np.where(np.isin(found, gaps), np.nan, found) if len(gaps := sentinels(missing)) else found), stray
-
-
-def unit(cells: Any) -> str | None:
-    """The one word that follows the number in nearly all of these `words`, as in 39.1 mm."""
-    units = pc.extract_regex(cells, _WITH_UNIT).drop_null()
-    found = pc.unique(units.field("unit"))
-    return found[0].as_py() if len(found) == 1 and len(units) > 0.9 * (len(cells) - cells.null_count) else None
 
 
 def without_unit(column: Any, unit: str | None) -> Any:
     return (
         pc.replace_substring_regex(column, rf"\s*\Q{unit}\E\s*$", "") if unit and column.type == pa.string() else column
     )
-
-
-def _days(cells: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Since 1970, for dates and times in ISO 8601."""
-    is_iso = matches(cells, _ISO)
-    dates = pc.if_else(is_iso, cells, _NULL)
-    zoned = pc.replace_substring_regex(
-        pc.replace_substring_regex(dates, "^(.{10})$", r"\1T00:00"), r"^(.{11}[\d:.]+)$", r"\1Z"
-    )
-    zoned = pc.replace_substring_regex(zoned, r"(\.\d{3})\d+", r"\1")
-    moments = zoned.cast(pa.timestamp("ms", "UTC")).cast(pa.int64()).to_numpy(zero_copy_only=False)
-    return moments / _DAY_IN_MS, ~is_iso & cells.is_valid().to_numpy(zero_copy_only=False)
 
 
 def numbers(cells: Any, decimal: str) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,11 @@ _SPELLED = {"tab": "\t", "\\t": "\t", "space": SPACES, "spaces": SPACES}
 _TOTAL = rb'(?im)^[\t ,;|"]*(grand )?totals?:?"?'
 # Footnotes are looked for in this many last lines.
 _LAST_LINES = 200
+# Text that would pass for a table with commas: how it starts, and what reads it.
+_OTHER_FORMATS = {
+    "ARFF": (rb"(?i)(\s*+%.*+)*+\s*@relation\s", "scipy.io.arff.loadarff"),
+    "JSON or JSON Lines": (rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', "pandas.read_json"),
+}
 
 
 class Delimited:
@@ -30,10 +35,11 @@ class Delimited:
                 raise ValueError(f"--delimiter must be one ASCII character, tab or space, got {delimiter!r}.")
         self._hints = hints = hints._replace(asked=replace(hints.asked, delimiter=delimiter))
         self._open = functools.partial(streams.blocks, source, hints.asked.encoding, hints.usual.encoding)
-        blocks, self.index = self._open(), set[str]()
+        blocks, self.index, self.periods = self._open(), set[str](), set[str]()
         taken = list(itertools.islice(blocks, 2))
         self._unread: Iterator[bytes] | None = itertools.chain(taken, blocks)
         _, head = next(streams.pieces(itertools.chain(taken), 1, 2 * streams.LINE_LIMIT), (1, b""))
+        _refuse_other_formats(head)
         self._layout = found = _laid_out(head, hints)
         lines = head.split(b"\n", found.lines_above_rows)
         repeatable = [found.header, *found.units] if found.header else []
@@ -42,7 +48,7 @@ class Delimited:
         strict = csv.reader(io.StringIO(lines[-1][: 2**16].decode(errors="replace")), delimiter=found.delimiter)
         is_spaced = any(field.startswith(' "') for fields in strict for field in fields)
         self.names = _names(found, hints, is_quoted=bool(self._repeats) and self._repeats[0].lstrip().startswith(b'"'))
-        sources.check_names(self.names)
+        self.names = sources.checked_names(self.names)
         self._parser = parsers.Parser(self.names, found, hints, is_spaced)
         names = None if found.header and not hints.asked.names else self.names
         self.reading = replace(hints.asked, delimiter=found.delimiter, header=found.header is not None, names=names)
@@ -98,6 +104,12 @@ class Delimited:
         if count:
             notices.tell("The header comes again among the rows, and is left out there.")
         return data
+
+
+def _refuse_other_formats(head: bytes) -> None:
+    for name, (pattern, reader) in _OTHER_FORMATS.items():
+        if re.match(pattern, head):
+            raise ValueError(f"The file is {name}, which is not read. Load it with {reader}, and save CSV or Parquet.")
 
 
 def _laid_out(head: bytes, hints: Hints) -> Layout:

@@ -31,14 +31,40 @@ class _Borrowed(io.RawIOBase):
         return self._head.readinto(buffer) or getattr(self._rest, "readinto1", self._rest.readinto)(buffer)
 
 
+class _Streams(io.RawIOBase):
+    """Packed streams, one after another. Python's own readers drop a later one, silently, if it fails at its start."""
+
+    def __init__(self, start: Callable[[], Any], file: IO[bytes]) -> None:
+        self._start, self._file, self._unpacker = start, file, start()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while True:
+            packed = b""
+            if self._unpacker.eof:
+                packed = self._unpacker.unused_data.lstrip(b"\0")  # xz may pad its streams
+                while not packed:
+                    if not (more := self._file.read(_HEAD)):
+                        return 0
+                    packed = more.lstrip(b"\0")
+                self._unpacker = self._start()
+            elif self._unpacker.needs_input and not (packed := self._file.read(_HEAD)):
+                raise EOFError("it ends in the middle of a stream")
+            if data := self._unpacker.decompress(packed, len(buffer)):
+                buffer[: len(data)] = data
+                return len(data)
+
+
 def _zstd(file: IO[bytes]) -> Any:
     return pa.CompressedInputStream(io.BufferedReader(_Borrowed(b"", file)), "zstd")
 
 
 _PACKINGS: dict[str, tuple[bytes, Callable[[IO[bytes]], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
-    "bzip2": (rb"BZh\d(1AY&SY|\x17rE8P)", bz2.open),
-    "xz": (rb"\xfd7zXZ", lzma.open),
+    "bzip2": (rb"BZh\d(1AY&SY|\x17rE8P)", lambda file: io.BufferedReader(_Streams(bz2.BZ2Decompressor, file))),
+    "xz": (rb"\xfd7zXZ", lambda file: io.BufferedReader(_Streams(lzma.LZMADecompressor, file))),
     "zstd": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _zstd),
 }
 

@@ -1,11 +1,13 @@
 """Parquet, through Arrow."""
 
+import io
 import zlib
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
 
+from ..._data.tables import stored_by_pandas
 from ..._data.words import tidy
 from . import sources
 from .inputs import Input
@@ -22,11 +24,9 @@ class Parquet:
 
         self._file = parquet.ParquetFile(source.whole(), buffer_size=2**16, pre_buffer=False)
         schema, self.reading = self._file.schema_arrow, Reading(decimal=decimal)
-        self.names = [tidy(name) for name in schema.names]
-        sources.check_names(self.names)
-        index = (schema.pandas_metadata or {}).get("index_columns", ())
-        self.index = {tidy(name) for name in index if isinstance(name, str)}
-        self._checksum = zlib.crc32(repr(self._file.metadata.to_dict()).encode())
+        self.names = sources.checked_names([tidy(name) for name in schema.names])
+        self.index, self.periods = (set(map(tidy, names)) for names in stored_by_pandas(schema))
+        self._checksum = _checksum(self._file.metadata)
 
     def pieces(self) -> Iterator[Piece]:
         first = 1
@@ -39,6 +39,16 @@ class Parquet:
         return Batch(list(map(pa.concat_arrays, parts)), lambda row: f"row {pieces[0].first + row}")
 
 
+def _checksum(metadata: Any) -> int:
+    """Checkpoints hold the first kind. It fails if a column's least or greatest date is one that Python lacks."""
+    try:
+        return zlib.crc32(repr(metadata.to_dict()).encode())
+    except (ValueError, OverflowError):
+        metadata.write_metadata_file(footer := io.BytesIO())
+        return zlib.crc32(footer.getvalue())
+
+
 def _simple(column: Any) -> Any:
+    column = column.storage if isinstance(column.type, pa.BaseExtensionType) else column
     column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
     return column.cast(pa.string()) if column.type in (pa.large_string(), pa.string_view(), pa.null()) else column

@@ -1,12 +1,12 @@
 """What the commands ask of a table in any format, and how they tell it to be read."""
 
 import difflib
-from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from ..._data.words import tidy
+from ..._data.words import distinct_names, narrowed, tidy
+from .. import notices
 
 COLUMN_LIMIT = 20_000
 
@@ -56,6 +56,7 @@ class Table(Protocol):
     names: list[str]
     reading: Reading  # as it was found to be
     index: set[str]  # the names of columns that the file marks as labels of its rows
+    periods: set[str]  # and of those that it marks as dates, though they hold numbers
 
     def pieces(self) -> Iterator[Piece]: ...
 
@@ -73,14 +74,17 @@ def folded(name: str) -> str:
 
 def key(name: str) -> str:
     """NumPy writes its header as a comment."""
-    return folded(name).removeprefix("#").strip() or folded(name)
+    name = folded(narrowed(name))
+    return name.removeprefix("#").strip() or name
 
 
-def check_names(names: Sequence[str]) -> None:
+def checked_names(names: Sequence[str]) -> list[str]:
     if len(names) > COLUMN_LIMIT:
         raise ValueError(f"The file has {len(names):,} columns, past the limit of {COLUMN_LIMIT:,}. Use svmlight.")
-    if twice := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise ValueError(f"The header has duplicate columns named {twice[0]!r}. Rename one, or give all --names.")
+    distinct = distinct_names(names)
+    if repeats := [repr(new) for old, new in zip(names, distinct, strict=True) if new != old]:
+        notices.tell(f"The header repeats names. The later columns are called {notices.listed(repeats)}.")
+    return distinct
 
 
 class Lookup:

@@ -112,7 +112,7 @@ class Joined:
         if (first := next(tables, None)) is None:
             raise ValueError("The file is empty.")
         (part, table), self._unread = first, itertools.chain([first], tables)
-        self.reading, self.index = table.reading, table.index
+        self.reading, self.index, self.periods = table.reading, table.index, table.periods
         self.has_names = table.reading.header is not False or bool(self._hints.asked.names or self._hints.usual.names)
         later = self._hints._replace(usual=replace(table.reading, names=table.names), expected=table.names, target=None)
         return Template(part.label, _names(part, table), later)
@@ -174,8 +174,6 @@ def _table(part: Part, hints: Hints) -> Table:
     if kind == "parquet" or (kind is None and parquet.looks_like(source.head)):
         return parquet.Parquet(source, hints.asked.decimal)
     if parts.is_workbook(source):
-        source = sheets.as_text(source, hints, part.stack)
-        hints = hints._replace(
-            asked=replace(hints.asked, delimiter="\t", encoding=None, decimal=hints.asked.decimal or ".")
-        )
+        source, decimal = sheets.as_text(source, hints, part.stack)
+        hints = hints._replace(asked=replace(hints.asked, delimiter="\t", encoding=None, decimal=decimal))
     return Delimited(source, hints)
