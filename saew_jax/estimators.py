@@ -332,7 +332,8 @@ def _targets(X: Any, y: Any) -> Any:
 def _column_names(X: Any) -> tuple[str, ...]:
     if not tables.is_frame(X):
         return ()
-    return tuple(distinct_names(list(map(column_name, getattr(X, "column_names", None) or X.columns))))
+    labels = X.column_names if hasattr(type(X), "column_names") else getattr(X, "columns", ())
+    return tuple(distinct_names(list(map(column_name, labels))))
 
 
 def _relabelled(known: np.ndarray, labels: np.ndarray, y: np.ndarray) -> np.ndarray:

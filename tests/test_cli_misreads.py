@@ -80,8 +80,11 @@ def test_the_order_of_day_and_month_is_never_guessed():
     TABLE.assign(when=SPELLINGS["%d/%m/%Y"])[:12].to_csv("t.csv", index=False)
     assert "whether the day or the month" in saew("fit t.csv --target y --numeric when", status=1).err
     TABLE.assign(when=SPELLINGS["%d/%m/%Y"]).to_csv("t.csv", index=False)
-    saew("fit t.csv --target y --numeric when --out m")
+    saew("fit t.csv --target y --numeric when --keep when --out m")
+    expected = predictions("m t.csv")
     TABLE.assign(when=SPELLINGS["%m/%d/%y"]).to_csv("t.csv", index=False)
+    pd.testing.assert_frame_equal(predictions("m t.csv"), expected)
+    TABLE.assign(when=[*SPELLINGS["%m/%d/%y"][:99], *SPELLINGS["%d/%m/%Y"][99:]]).to_csv("t.csv", index=False)
     assert "'01/13/21'" in saew("predict m t.csv", status=1).err
 
 

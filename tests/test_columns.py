@@ -16,7 +16,7 @@ from pyarrow import parquet
 
 import saew_jax
 
-pytestmark = [pytest.mark.usefixtures("in_tmp_path"), pytest.mark.filterwarnings("ignore:X column 'c' is left out")]
+pytestmark = [pytest.mark.usefixtures("in_tmp_path"), pytest.mark.filterwarnings("ignore:X column 'c' is")]
 ROWS = 300
 _rng = np.random.default_rng(0)
 BASE, NOISE, CODES = _rng.normal(size=ROWS).round(3), 0.1 * _rng.normal(size=ROWS), _rng.integers(3, size=ROWS)

@@ -6,6 +6,7 @@ import threading
 import dask
 import dask.dataframe as dd
 import jax
+import narwhals
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -123,6 +124,12 @@ def test_a_null_in_an_arrow_dictionary_is_no_label(shaped):
         saew_jax.fit(X, labels, loss="logistic")
 
 
+def test_other_kinds_of_frame():
+    table = pa.Table.from_pandas(X)
+    for frame in (narwhals.from_native(X), table.to_batches()[0], table.to_reader()):
+        np.testing.assert_allclose(saew_jax.fit(frame, Y).coef, SLOPES, atol=0.03)
+
+
 def test_a_stored_index_is_no_feature():
     shuffled = X.sample(frac=1, random_state=0)
     for frame in (shuffled, shuffled.rename_axis("row")):
@@ -149,7 +156,7 @@ def test_names_of_two_levels_are_saved(tmp_path):
 @pytest.mark.parametrize("dtype", [object, "str"])
 def test_words_among_numbers_are_named(dtype):
     power = pd.Series(np.arange(400) % 150).astype(object)
-    with pytest.raises(ValueError, match="column 'power' has 'broken' at row 7"):
+    with pytest.warns(UserWarning, match="'power' is text, but looks like numbers apart from 'broken'"):
         saew_jax.fit(X.assign(power=power.mask(power.index == 7, "broken").astype(dtype)), Y)
     with pytest.warns(UserWarning, match="'power' is text, but looks like numbers in kW and hp"):
         saew_jax.fit(X.assign(power=power.astype(str) + np.where(CODES, " kW", " hp")), Y)

@@ -127,11 +127,9 @@ def solved(contents: Contents) -> Model:
 def surveyed(
     parts: Sequence[Mapping[str, survey.Counted]], is_whole: bool, with_means: bool, most_levels: int | None = None
 ) -> Encoding:
-    encoding, left_out = survey.of_frames(parts, is_whole, with_means, most_levels)
-    for name, reason in left_out.items():
-        warn(f"X column {name!r} is left out: {reason}.")
-    for name, units in survey.measured(parts).items():
-        warn(f"X column {name!r} is text, but looks like numbers in {' and '.join(units)}. Make numbers of them.")
+    encoding, notices = survey.of_frames(parts, is_whole, with_means, most_levels)
+    for notice in notices:
+        warn(notice)
     return encoding
 
 

@@ -12,7 +12,7 @@ from .._data.classes import MOST
 from .._data.encoding import Encoding
 from . import interrupts, labels, schema
 from .encoder import Encoder, Places, labels_of
-from .files import cells
+from .files import cells, dates
 from .files.sources import Batch, Lookup, Reading
 from .files.tables import Joined, Lot
 from .recipe import Read, Recipe
@@ -44,6 +44,10 @@ class Reader:
         self.recipe = recipe or self._new_recipe(sample, places, decimal)
         self.encoding = encoding or schema.encoding(table, sample, used, self._decimal, options, self.recipe)
         places = replace(places, features=_needed(table, self.encoding, advice))
+        for index, name in zip(places.features, (each.name for each in self.encoding.features), strict=True):
+            if name in self.recipe.dates:
+                usual = self.recipe.day_first.get(name)
+                self.recipe.day_first[name] = dates.is_day_first(name, sample.columns[index], usual)
         self.encoder = Encoder(table.names, places, self.recipe, self.encoding, self._missing, self._decimal, options)
         self.plain = self._plain(places, texts)
 

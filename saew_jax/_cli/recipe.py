@@ -21,7 +21,7 @@ class Recipe:
     skipped: int = 0  # rows without a target
     spellings: dict[str, str] = field(default_factory=dict)  # of the classes, as the file first had them
     dates: list[str] = field(default_factory=list)  # columns that are read as days
-    day_first: dict[str, bool] = field(default_factory=dict)  # for those of them that end in the year
+    day_first: dict[str, bool | None] = field(default_factory=dict)  # for those of them that end in the year
     units: dict[str, str] = field(default_factory=dict)  # that follow the numbers in some columns
     left_out: dict[str, list[str]] = field(default_factory=dict)  # columns, by the reason
     reading: dict[str, Any] = field(default_factory=dict)  # the fields of a `Reading`

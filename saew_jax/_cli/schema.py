@@ -75,9 +75,7 @@ def encoding(
         if kind == _NUMBERS:
             if _are_dates(column, stray) or dates.are_serials(name, values):
                 recipe.dates.append(name)
-                if (is_day_first := dates.is_day_first(name, column)) is not None:
-                    recipe.day_first[name] = is_day_first
-                values, stray = dates.days(column, options.missing, decimal, is_day_first)
+                values, stray = dates.days(column, options.missing, decimal, dates.is_day_first(name, column, None))
             known = values[abs(values) < tables.LARGEST]
             found.append(
                 survey.Seen(name, bool((np.isnan(values) & ~stray).any()), float(known.mean()) if len(known) else None)

@@ -25,7 +25,7 @@ class Frame:
     """Inside, columns go by their numbers: pandas makes attributes of names, and Polars patterns."""
 
     def __init__(self, native: Any, argument: str) -> None:
-        self.argument = argument
+        self.argument, native = argument, nw.to_native(native, pass_through=True)
         if hasattr(type(native), "collect"):
             raise ValueError(f"{argument} is a lazy frame. Collect it, or pass an iterator of its batches.")
         labels, index, periods, self._frame = _numbered(native)
@@ -105,9 +105,7 @@ class Frame:
             number = words.number(value) if isinstance(value, str) else value
             if not isinstance(number, Real | Decimal | np.bool_):
                 where = f"{self.argument} column {name!r} has {value!r} at row {first_row + row}"
-                raise ValueError(
-                    f"{where}, which is not a number. Mend it or, to fit levels, make the column categorical."
-                )
+                raise ValueError(f"{where}, which is not a number.")
             found[row] = number
         return found
 

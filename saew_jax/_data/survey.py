@@ -87,15 +87,14 @@ def are_identifiers(distinct: int, present: int, is_whole: bool = True) -> bool:
 def counted(frame: "Frame") -> dict[str, Counted]:
     kinds = {name: frame.kind(name) for name in frame.names}
     found = {name: Counted(kind, frame.rows, frame.rows) for name, kind in kinds.items()}
+    found |= _numbers(frame, [name for name, kind in kinds.items() if kind == "numbers"])
     for name in (name for name, kind in kinds.items() if kind == "text"):
         counts = Counter[str]()
         for start in range(0, frame.rows, _SLICE_VALUES):
             counts += frame.words(name, slice(start, start + _SLICE_VALUES)).counted()
-        present, declared = frame.rows - counts.pop("", 0), frame.declared(name)
-        found[name] = Counted("text", frame.rows, present, levels=counts, declared=declared)
-        if declared is None and words.are_spoilt_numbers(counts):
-            kinds[name] = "numbers"
-    return found | _numbers(frame, [name for name, kind in kinds.items() if kind == "numbers"])
+        present = frame.rows - counts.pop("", 0)
+        found[name] = Counted("text", frame.rows, present, levels=counts, declared=frame.declared(name))
+    return found
 
 
 def bounded(column: Counted) -> Counted:
@@ -123,10 +122,12 @@ def _numbers(frame: "Frame", names: list[str]) -> dict[str, Counted]:
 
 def of_frames(
     parts: Sequence[Mapping[str, Counted]], is_whole: bool, with_means: bool, most_levels: int | None = None
-) -> tuple[Encoding, dict[str, str]]:
-    """Also why each column that it leaves out is left out."""
-    seen, left_out = [], {}
-    for name, column in _together(parts).items():
+) -> tuple[Encoding, list[str]]:
+    """Also what the user must be told of some columns."""
+    seen, left_out, notices = [], {}, []
+    for name, found in _together(parts).items():
+        column, notice = _reconsidered(found)
+        notices += [(name, notice)] if notice else []
         has_gaps, counts = column.present < column.rows, column.levels or Counter[str]()
         if column.kind in _LEFT_OUT:
             left_out[name] = _LEFT_OUT[column.kind]
@@ -140,7 +141,8 @@ def of_frames(
     if not seen:
         reasons = "; ".join(f"{name!r} is {reason}" for name, reason in list(left_out.items())[:3])
         raise ValueError(f"X is empty: it has no column to learn from. {reasons}".strip())
-    return planned(seen, is_whole, most_levels), left_out
+    notices += [(name, f"is left out: {reason}") for name, reason in left_out.items()]
+    return planned(seen, is_whole, most_levels), [f"X column {name!r} {what}." for name, what in notices]
 
 
 def _together(parts: Sequence[Mapping[str, Counted]]) -> dict[str, Counted]:
@@ -159,10 +161,20 @@ def _together(parts: Sequence[Mapping[str, Counted]]) -> dict[str, Counted]:
     return found
 
 
-def measured(parts: Sequence[Mapping[str, Counted]]) -> dict[str, list[str]]:
-    """The units of each text column that has many different numbers with them."""
-    texts = {name: each.levels for name, each in _together(parts).items() if each.levels and each.declared is None}
-    return {name: units for name, each in texts.items() if len(each) > words.FEW and (units := words.units(each))}
+def _reconsidered(column: Counted) -> tuple[Counted, str | None]:
+    """Text that is numbers but for its words for a gap becomes numbers. Also what to say of text that is nearly so."""
+    counts = column.levels
+    if column.kind != "text" or column.declared is not None or not counts:
+        return column, None
+    if len(counts) > words.FEW and (units := words.units(counts)):
+        return column, f"is text, but looks like numbers in {' and '.join(units)}. Make numbers of them"
+    if not (strays := words.strays(counts)):
+        return column, None
+    if odd := [word for word in strays if words.number(word) is None]:
+        return column, f"is text, but looks like numbers apart from {odd[0]!r}. Mend that, or make it categorical"
+    values, rows = np.array([(words.number(word), count) for word, count in counts.items() if word not in strays]).T
+    notice = f"is read as numbers, with {strays[0]!r} for a gap. A categorical type keeps its levels"
+    return Counted("numbers", column.rows, int(rows.sum()), float(values @ rows)), notice
 
 
 def means(parts: Sequence[Mapping[str, Counted]]) -> dict[str, float]:

@@ -91,12 +91,12 @@ def are_levels(numbers: int, words: int, share_of_words: float) -> bool:
     return words > FEW and share_of_words > _CODES
 
 
-def are_spoilt_numbers(counts: Mapping[str, int]) -> bool:
-    """Whether a few words are all that makes text of these. Numerals alone were declared text on purpose."""
+def strays(counts: Mapping[str, int]) -> list[str]:
+    """The few words that alone make text of a column of many different numbers, if there are such."""
     others = {word: count for word, count in counts.items() if not _NUMERAL.fullmatch(word)}
     numerals, share = len(counts) - len(others), sum(others.values()) / max(sum(counts.values()), 1)
-    are_codes = any(word.isdecimal() for word in others)
-    return bool(others) and numerals > FEW and not are_codes and not are_levels(numerals, len(others), share)
+    are_codes = numerals <= FEW or any(map(str.isdecimal, others)) or are_levels(numerals, len(others), share)
+    return [] if are_codes else list(others)
 
 
 def units(counts: Mapping[str, int]) -> list[str]:

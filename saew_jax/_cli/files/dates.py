@@ -33,18 +33,18 @@ def are_serials(name: str, values: np.ndarray) -> bool:
     return bool(len(values) and _NAME.search(name) and ((values >= _SERIALS[0]) & (values < _SERIALS[1])).all())
 
 
-def is_day_first(name: str, column: Any) -> bool | None:
-    """What a number past 12 shows of dates like 31/12/2024. It is None if there are no such dates."""
+def is_day_first(name: str, column: Any, usual: bool | None) -> bool | None:
+    """What a number past 12 shows of dates like 31/12/2024, or else the `usual`, which is None if not known."""
     distinct = pc.unique(column).drop_null().to_pylist() if column.type == pa.string() else []
     if not (matches := list(filter(None, map(_YEAR_LAST.match, distinct)))):
-        return None
+        return usual
     first, second = (any(int(match[k]) > 12 for match in matches) for k in (1, 2))
-    if first == second:
+    if first == second and usual is None:
         raise ValueError(
             f"Column {name!r} has dates like {matches[0].string!r}, and they do not show whether the day or the month "
             "comes first. Write them as 2024-12-31."
         )
-    return first
+    return usual if first == second else first
 
 
 def days(column: Any, missing: Collection[str], decimal: str, day_first: bool | None) -> tuple[np.ndarray, np.ndarray]:
