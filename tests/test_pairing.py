@@ -88,6 +88,8 @@ def test_predictions_line_up_with_their_frame(options, least, parts):
     found = frame.assign(made=model.predict(frame[list(X)], offset=frame.c)).compute()
     assert len(found) == 400 - 50 * least
     np.testing.assert_allclose(found.made, model.predict(found, offset=found.c))
+    apart = dd.from_pandas(found.c.reset_index(drop=True), npartitions=1)
+    np.testing.assert_allclose(model.predict(frame[list(X)], offset=apart.values).compute(), found.made)
 
 
 @pytest.mark.parametrize("dtype", ["Int64", "boolean", "int64[pyarrow]"])

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from ..._data import tables
 from . import tasks
 
 _PACKED = "__saew_{}__"
+Applied = Callable[[str, Any], Any]  # to a partition's label and item
 
 
 class Partition(NamedTuple):
@@ -149,57 +151,42 @@ def each_value(function: Callable[[np.ndarray], np.ndarray], dtype: np.dtype, y:
 
 def mapped(function: Callable[..., np.ndarray], like: np.ndarray, names: Sequence[str], X: Any, **vectors: Any) -> Any:
     """`function` of each partition, lazily. It returns the type and the columns of `like`, which have these `names`."""
-    shared = dask.delayed(function, traverse=False)
+    apply = functools.partial(tasks.applied, function, like, list(vectors))
     if not tables.is_frame(X):
         from dask import array
 
-        results = (
-            dask.delayed(tasks.applied)(shared, like, list(vectors), *part[:2]) for part in partitions(X, vectors)
-        )
-        pairs = zip(results, X.chunks[0], strict=True)
+        pairs = zip(_of_each(apply, X, vectors), X.chunks[0], strict=True)
         return array.concatenate([array.from_delayed(each, (size, *like.shape[1:]), meta=like) for each, size in pairs])
     from dask import dataframe
 
-    meta, (whole, packed) = _framed(like, names, without_rows(X).index), _with_series(X, vectors)
-    if all(name in packed or values is None or np.isscalar(values) for name, values in vectors.items()):
+    apply, meta = functools.partial(_applied_to_frame, apply, names), _framed(like, names, without_rows(X).index)
+    whole, packed = _with_series(X, vectors)
+    others = [None if name in packed else values for name, values in vectors.items()]
+    if all(values is None or np.isscalar(values) for values in others):
         # The result is then of the same frame as X, so that Dask pairs the two without a look at the index.
-        others = [None if name in packed else values for name, values in vectors.items()]
-        apply = functools.partial(
-            _applied_to_partition, function, like, names, {n: packed.get(n) for n in vectors}, others
-        )
-        return whole.map_partitions(apply, meta=meta, enforce_metadata=False)
-    results = (
-        dask.delayed(_applied_to_frame)(shared, like, names, list(vectors), *part[:2])
-        for part in partitions(X, vectors)
-    )
-    listed = list(results)
-    return dataframe.from_delayed(
-        listed, meta, X.divisions if len(listed) == X.npartitions else None, verify_meta=False
-    )
+        unpack = functools.partial(_applied_to_partition, apply, {name: packed.get(name) for name in vectors}, others)
+        return whole.map_partitions(unpack, meta=meta, enforce_metadata=False)
+    results = _of_each(apply, X, vectors)
+    divisions = X.divisions if len(results) == X.npartitions else None  # a filter may have dropped some
+    return dataframe.from_delayed(results, meta, divisions, verify_meta=False)
+
+
+def _of_each(apply: Applied, X: Any, vectors: Mapping[str, Any]) -> list[Delayed]:
+    """The function holds a model, so it is in the graph once."""
+    shared = dask.delayed(apply, traverse=False)
+    return [dask.delayed(operator.call)(shared, part.label, part.item) for part in partitions(X, vectors)]
 
 
 def _applied_to_partition(
-    function: Callable[..., np.ndarray],
-    like: np.ndarray,
-    names: Sequence[str],
-    packed: Mapping[str, str | None],
-    others: list[Any],
-    X: Any,
-    partition_info: Mapping[str, Any] | None = None,
+    apply: Applied, packed: Mapping[str, str | None], others: list[Any], X: Any, partition_info: Any = None
 ) -> Any:
-    label = f"partition {partition_info['number']}" if partition_info else "a partition"
-    return _applied_to_frame(function, like, names, list(packed), label, _item(packed, X, *others))
+    return apply(
+        f"partition {partition_info['number']}" if partition_info else "a partition", _item(packed, X, *others)
+    )
 
 
-def _applied_to_frame(
-    function: Callable[..., np.ndarray],
-    like: np.ndarray,
-    names: Sequence[str],
-    keywords: list[str],
-    label: str,
-    item: Any,
-) -> Any:
-    return _framed(tasks.applied(function, like, keywords, label, item), names, item[0].index)
+def _applied_to_frame(apply: Applied, names: Sequence[str], label: str, item: Any) -> Any:
+    return _framed(apply(label, item), names, item[0].index)
 
 
 def _framed(values: np.ndarray, names: Sequence[str], index: Any) -> Any:
