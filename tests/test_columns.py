@@ -91,9 +91,13 @@ def in_file(path, write):
     return predicted
 
 
+NULLABLE = {
+    pa.type_for_alias(name.lower()): pd.api.types.pandas_dtype(name)
+    for name in ("Int8", "Int64", "UInt64", "Float32", "Float64", "boolean", "string")
+}
 TABLES = {
     "pandas": in_python(lambda table: table.to_pandas()),
-    "nullable": in_python(lambda table: table.to_pandas().convert_dtypes(convert_integer=not table["c"].null_count)),
+    "nullable": in_python(lambda table: table.to_pandas(types_mapper=NULLABLE.get)),
     "objects": in_python(lambda table: table.to_pandas().astype(object)),
     "pandas on Arrow": in_python(lambda table: table.to_pandas(types_mapper=pd.ArrowDtype)),
     "Polars": in_python(pl.from_arrow),
