@@ -9,9 +9,10 @@ demo: .venv/demo.stamp
 	$(BIN)/python examples/chicago.py
 
 test: .venv/dev.stamp
-	XLA_FLAGS='$(UNOPTIMISED)' $(BIN)/pytest -q -n 2 --dist loadfile -m 'not slow'
+	XLA_FLAGS='$(UNOPTIMISED)' $(BIN)/pytest -q -n 2 --dist loadfile -m 'not slow and not heavy'
 
 test-slow: .venv/dev.stamp
+	XLA_FLAGS='$(UNOPTIMISED)' $(BIN)/pytest -q -n 2 --dist loadfile -m 'heavy and not slow'
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 lint: .venv/dev.stamp

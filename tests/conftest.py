@@ -6,13 +6,13 @@ from saew_jax._fit import compiling
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
-# These files fit many models each. They count as slow, which keeps `make test` under five minutes on two cores.
-SLOW_FILES = "awkward calibrate classes cli_files columns constraints dask live order poisson sparse"
+# These files fit many models each. Leaving them to `make test-slow` keeps `make test` short.
+HEAVY_FILES = "awkward calibrate classes cli_files columns constraints dask live order poisson sparse"
 
 
 def pytest_itemcollected(item):
-    if item.path.stem.removeprefix("test_") in SLOW_FILES.split() and item.path.parent.name == "tests":
-        item.add_marker(pytest.mark.slow)
+    if item.path.stem.removeprefix("test_") in HEAVY_FILES.split() and item.path.parent.name == "tests":
+        item.add_marker(pytest.mark.heavy)
 
 
 @pytest.fixture
