@@ -7,16 +7,16 @@ from collections.abc import Iterator
 from statistics import NormalDist
 from typing import Any
 
-import jax
 import numpy as np
 import optax
+from scipy.linalg import toeplitz
 from sklearn.linear_model import SGDRegressor
 
 import saew_jax
-from saew_jax import auto, ball, losses, saew
+from saew_jax import auto, ball, glm, losses
 
 from . import peers, report
-from .problems import SIMULATIONS, Simulation
+from .problems import SIMULATIONS
 from .report import error
 
 Rows = Iterator[list[Any]]
@@ -42,6 +42,24 @@ def square(draws: int) -> Rows:
     for name in ("paper", "AR(1) 0.5", "AR(1) 0.9", "d0 = 20, sigma = 0.3", "T = 300, d = 1,000"):
         problems = map(SIMULATIONS[name].draw, range(draws))
         yield [name, *_means([[*_errors(X, y, t), error(peers.lasso_cv(X, y)[0], t)] for X, y, t in problems])]
+
+
+def columns(draws: int) -> Rows:
+    """`auto` on other columns: decorrelated by their true covariance, or focused by `glm` on a quarter of the rows."""
+    for name in ("paper", "AR(1) 0.9", "d0 = 20, sigma = 0.3"):
+        simulation, results = SIMULATIONS[name], []
+        values, vectors = np.linalg.eigh(toeplitz(simulation.rho ** np.arange(simulation.dim)))
+        whitening, first = (vectors / np.sqrt(values)) @ vectors.T, simulation.rows // 4
+        for X, y, theta in map(simulation.draw, range(draws)):
+            early = glm.step(glm.init(glm.Params(simulation.dim)), (X[:first], y[:first]))
+            focus = np.sqrt(early.inclusion.clip(1e-4))
+            estimates = (
+                whitening @ np.asarray(_run(X @ whitening, y).estimate),
+                focus * _run(X[first:] * focus, y[first:]).estimate,
+                glm.step(early, (X[first:], y[first:])).estimate,
+            )
+            results.append([error(estimate, theta) for estimate in estimates])
+        yield [name, *_means(results)]
 
 
 def variants(draws: int) -> Rows:
@@ -81,26 +99,12 @@ def huber(draws: int) -> Rows:
     yield ["Student-t(3)", *_means(ours), _means(theirs)[best], settings[best]]
 
 
-def speed(draws: int) -> Rows:
-    for dim in (50, 500, 5000):
-        X, y, _ = Simulation(dim=dim).draw(0, np.float32)
-        one = saew.Params(dim, 8, 300.0, 2.0, 1.0, subroutine=ball.FOCUSED)
-        starts = {auto: auto.init(auto.Params(dim)), saew: saew.init(one)}
-        scans = {module.__name__: functools.partial(_scanned, module, start, X, y) for module, start in starts.items()}
-        (grid, _), (single, _) = report.race(scans, 5).values()
-        yield [dim, 1e6 * grid / len(y), 1e6 * single / len(y), grid / single]
-
-
-def _scanned(module: Any, state: Any, X: np.ndarray, y: np.ndarray) -> None:
-    jax.block_until_ready(saew_jax.scan(module, state, X, y))
-
-
 PARTS: dict[report.Part, str] = {
     square: "case|estimate|sparse_estimate|LassoCV",
+    columns: "case|decorrelated|focused|glm alone",
     variants: "the paper's problem|estimate|sparse_estimate",
     quantile: "0.8-quantile|estimate|sparse_estimate",
     huber: "Huber loss|estimate|sparse_estimate|SGD|its rate and l1",
-    speed: "columns|auto, microseconds a row|one instance|ratio",
 }
 
 if __name__ == "__main__":

@@ -20,7 +20,8 @@ from ._algorithms import auto as _auto
 from ._algorithms import ball as _ball
 from ._algorithms import rda as _rda
 from ._algorithms import saew as _saew
-from ._algorithms.contract import leaf_fields, varying_like
+from ._algorithms.contract import leaf_fields
+from ._algorithms.control import varying_like
 from ._flattening import displaced, flattened, is_absent, over
 
 __all__ = ["auto", "ball", "eval_params", "rda", "saew"]

@@ -11,7 +11,7 @@ import saew_jax
 from benchmarks import peers
 from benchmarks.problems import Simulation
 from benchmarks.report import error
-from saew_jax import auto, ball, losses
+from saew_jax import auto, ball, glm, losses
 
 SMALL = Simulation(rows=600, dim=20, d0=3)
 
@@ -46,6 +46,16 @@ def test_beats_lasso_cv_untuned(rho, unit):
         gaps.append(error(state.estimate / unit, theta) - error(peers.lasso_cv(X, y)[0], theta))
         assert not state.out_of_range
         assert np.count_nonzero(state.sparse_estimate) <= 30
+    assert np.mean(gaps) < -0.2
+
+
+@pytest.mark.slow
+def test_focused_by_glm_it_beats_lasso_cv_on_correlated_columns():
+    gaps = []
+    for X, y, theta in map(Simulation(rho=0.9).draw, range(4)):
+        focus = np.sqrt(glm.step(glm.init(glm.Params(500)), (X[:500], y[:500])).inclusion.clip(1e-4))
+        estimate = focus * run(X[500:] * focus, y[500:]).estimate
+        gaps.append(error(estimate, theta) - error(peers.lasso_cv(X, y)[0], theta))
     assert np.mean(gaps) < -0.2
 
 

@@ -65,6 +65,16 @@ def check_shard_map(mesh):
         on_each_device(functools.partial(train, tx), {"w": X[:, 0] / 9, "b": y / 9})
 
 
+def check_instances_on_several_devices(mesh):
+    grads = linear(4)[0].astype(np.float32)
+    states = jax.vmap(lambda _: saew.init(saew.Params(12, 3, 1e6, 4.0, 1.0)))(grads)
+    expected = jax.vmap(saew.step)(states, grads)
+    assert expected.session.min() > 0
+    placed = NamedSharding(jax.sharding.Mesh(mesh.devices, "d"), P("d"))
+    found = jax.vmap(saew.step)(*jax.device_put((states, grads), placed))
+    assert_close(jax.device_get(found), expected)
+
+
 def check_glm(mesh):
     X, y, _ = linear(128)
     X, y = X.reshape(2, 64, -1).astype(np.float32), (y.reshape(2, 64) > 2).astype(np.float32)
@@ -103,7 +113,9 @@ def check_a_context_mesh(mesh):
 
 
 @pytest.mark.usefixtures("unoptimised_children")
-@pytest.mark.parametrize("checks", ["explicitly_sharded_parameters shard_map a_context_mesh", "glm"])
+@pytest.mark.parametrize(
+    "checks", ["explicitly_sharded_parameters shard_map instances_on_several_devices a_context_mesh", "glm"]
+)
 @pytest.mark.slow
 def test_on_two_devices(checks):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": os.pathsep.join(sys.path)}

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from . import ball, boa, grid, saew
-from .contract import check, check_size, float_type, guarded, leaf, pytree, select, static, unshared, varying_like
-from .sums import increment
+from .contract import check, check_size, float_type, guarded_in_place, leaf, pytree, static, unshared
+from .control import after, select, varying_like, when
+from .gradient import Gradient
+from .quantile import quantile
+from .sums import increment, matmul, summed
 from .truncate import truncate
 
 # An instance's loss counts for at most this many times the median one. Otherwise those that are still far away
@@ -127,8 +129,8 @@ def init(params: Params) -> State:
     return unshared(State(params, instances, mixer, instances.learner.estimate[0], zero, zero))
 
 
-def advance(state: State, grads: Array) -> State:
-    """Learn from `grads`, the gradients of one loss, taken at the rows of `state.iterate`.
+def learn(state: State, grad: Gradient, counts: Array) -> State:
+    """Learn from `grad`, which has the gradients of one loss at the rows of `state.iterate`.
 
     Each instance measures the loss's curvature by the secant from the mixture m to its own iterate x,
 
@@ -144,28 +146,31 @@ def advance(state: State, grads: Array) -> State:
     >>> [round(abs(x), 1) for x in state.sparse_estimate.tolist()]
     [0.0, 25.0, 0.0]
     """
-    chex.assert_shape(grads, (len(state.weights) + 1, state.params.dim))
-    steps, mixture, mixture_grad = increment(state.steps), state.estimate, grads[-1]
-    gaps = state.instances.learner.estimate - mixture[None]
-    losses = jnp.sum(gaps * mixture_grad[None], 1)
-    limit = _CLIP * jnp.median(jnp.abs(losses))
-    mixer = boa.advance(state.mixer, jnp.clip(losses, -limit, limit))
-    instances = jax.vmap(grid.advance, (0, 0, 0, None, None, None))(
-        state.instances, _points(state.params), grads[:-1], mixture, mixture_grad, steps
+    steps, mixture, mixture_grad = increment(state.steps, counts), state.estimate, grad.at(-1)
+    losses = mixture_grad.dot(state.instances.learner.estimate) - mixture_grad.dot(mixture)
+    limit = _CLIP * quantile(jnp.abs(losses), 0.5)
+    mixer = when(counts, lambda mixer: boa.advance(mixer, jnp.clip(losses, -limit, limit)), state.mixer)
+    instances = jax.vmap(grid.learn, (0, 0, grad.axes, None, None, None, None))(
+        state.instances, _points(state.params), grad.at(slice(-1)), mixture, mixture_grad, steps, after(limit, counts)
     )
     estimates = instances.learner.estimate
-    restart = (steps >= _FIRST_RESTART) & (steps & (steps - 1) == 0)
+    restart = counts & (steps >= _FIRST_RESTART) & (steps & (steps - 1) == 0)
     mixer = lax.cond(restart, lambda: _restarted(mixer, estimates - mixture[None]), lambda: mixer)
-    estimate = jnp.sum(mixer.weights[:, None] * estimates, 0)
+    estimate = select(counts, matmul(mixer.weights, estimates), mixture)
     return replace(state, instances=instances, mixer=mixer, estimate=estimate, steps=steps)
 
 
-step = guarded(advance, rank=2)
+def _predictions(state: State, row: Array) -> Array:
+    """`state.iterate @ row`, without a copy of the instances' iterates."""
+    return jnp.append(matmul(state.instances.learner.iterate, row), matmul(state.estimate, row))
+
+
+step = guarded_in_place(learn, rank=2, predict=_predictions)
 
 
 def with_params(state: State, params: Params) -> State:
-    """Go on with other checked parameters, which reach the instances at the next step."""
-    return replace(state, params=params)
+    """Go on with other checked parameters."""
+    return replace(state, params=params, instances=jax.vmap(grid.with_point)(state.instances, _points(params)))
 
 
 def reset(state: State, which: Array) -> State:
@@ -190,6 +195,6 @@ def _restarted(mixer: boa.State, gaps: Array) -> boa.State:
 
     So the mixture hardly moves. A uniform prior would hand it to instances that are lost, for many steps.
     """
-    squares = jnp.sum(gaps**2, 1)
-    near = jnp.quantile(squares, _NEAR) + jnp.finfo(squares.dtype).tiny
+    squares = summed(gaps**2)
+    near = quantile(squares, _NEAR) + jnp.finfo(squares.dtype).tiny
     return varying_like(boa.init(replace(mixer.params, prior=(near / (near + squares)) ** 2)), gaps)

@@ -10,8 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import boa, eg, focused
-from .contract import check_size, float_type, guarded, leaf, pytree, select, static, unshared
-from .sums import Sum, increment
+from .contract import check_size, float_type, guarded, leaf, pytree, static, unshared
+from .control import select
+from .gradient import Dense, Gradient
+from .sums import Sum, increment, settled
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,7 @@ class State:
 
     @property
     def estimate(self) -> Array:
-        return self.mean.value
+        return self.mean.whole
 
 
 def init(params: Params) -> State:
@@ -182,10 +184,27 @@ def advance(state: State, grad: Array) -> State:
     >>> bool(state.iterate[0] > 0)
     True
     """
-    steps = increment(state.steps)
-    inner = state.params.subroutine.step(state.inner, grad)
+    return settled(learn(state, Dense.of(grad), jnp.array(True)))
+
+
+def learn(state: State, grad: Gradient, counts: Array) -> State:
+    """`advance` if the step counts, with its sums deferred."""
+    steps = increment(state.steps, counts)
+    inner = _inner_step(state.params.subroutine.step, state.inner, grad, counts)
     _check_iterate(inner, state.params.dim)
-    return replace(state, inner=inner, mean=state.mean.mean_with(state.iterate, steps), steps=steps)
+    share = jnp.where(counts, 1 / jnp.maximum(steps, 1).astype(state.estimate.dtype), 0)
+    return replace(state, inner=inner, mean=state.mean.defer(share * (state.iterate - state.estimate)), steps=steps)
+
+
+def _inner_step(step: Callable[[Any, Any], Any], inner: Any, grad: Gradient, counts: Array) -> Any:
+    """A subroutine that is built in has a `learn`, which does the same in fewer passes."""
+    if step is focused.advance:
+        return focused.learn(inner, grad, counts)
+    if step == BOA.step:
+        return replace(inner, learner=boa.learn(inner.learner, grad.mirrored(), counts, -grad.largest, grad.largest))
+    if step == EG.step:
+        return replace(inner, learner=eg.learn(inner.learner, grad.mirrored(), counts))
+    return select(counts, step(inner, jnp.where(counts, grad.array, 0)), inner)
 
 
 step = guarded(advance)

@@ -11,7 +11,9 @@ from jax.typing import ArrayLike
 
 from . import simplex
 from .contract import float_type, guarded, pytree, static, unshared
-from .sums import Sum, ratio
+from .control import after, select
+from .gradient import Dense, Gradient
+from .sums import Sum, larger, ratio, reciprocal, settled, summed
 
 # exp(x - x^2) <= 1 + x holds for x >= -0.68, which is all that the proof asks of rate * regret.
 _CAP = 2 / 3
@@ -99,21 +101,35 @@ def advance(state: State, grad: Array) -> State:
     >>> int(state.weights.argmax())
     0
     """
-    lowest, highest = grad.min(), grad.max()
+    return settled(learn(state, Dense.of(grad), jnp.array(True), grad.min(), grad.max()))
+
+
+def learn(state: State, grad: Gradient, counts: Array, lowest: Array, highest: Array) -> State:
+    """`advance` if the step counts, with its sums deferred. The gradient runs from `lowest` to `highest`."""
     # Clipping undoes rounding, so that equal losses give a regret of exactly zero.
-    mixture = jnp.clip(jnp.sum(state.weights * grad), lowest, highest)
-    regret = mixture - grad
+    mixture = jnp.clip(grad.dot(state.weights), lowest, highest)
     largest, widest = jnp.maximum(mixture - lowest, highest - mixture), state.spread.max()
     floor = jnp.where(state.cautious, jnp.maximum(largest, widest), largest * _LEAST_SPREAD)
-    spread = jnp.maximum(state.spread, jnp.maximum(jnp.abs(regret), floor))
-    shrink = jnp.where(spread > state.spread, ratio(state.spread, spread), 1)
     # The first cautious step only makes E common to all experts.
-    scale = jnp.where(state.cautious & (state.spread.min() == widest), ratio(widest, floor), 1)
-    regret = ratio(regret, spread)
-    gain = regret - _rate(state.params, state.variance) * regret**2
-    total = state.regret.times(shrink).add(scale * gain)
-    variance = state.variance.times(shrink**2).add((scale * regret) ** 2)
-    return _weigh(replace(state, spread=spread, regret=total, variance=variance))
+    scale = jnp.where(counts & state.cautious & (state.spread.min() == widest), ratio(widest, floor), 1)
+
+    def least_spread(counts: Array) -> Array:
+        return jnp.where(counts, larger(jnp.abs(mixture - grad.array), floor), 0)
+
+    per_spread = reciprocal(larger(state.spread, least_spread(counts)))
+    regret = jnp.where(counts, mixture - grad.array, 0) * per_spread
+    # The sums are in units of E, so they shrink as it grows.
+    shrink = jnp.where(least_spread(counts) > state.spread, state.spread * per_spread, 1)
+    slowness = _inverse_rate(state)
+    total = state.regret.defer((shrink - 1) * state.regret.whole + scale * (regret - regret**2 / slowness))
+    variance = state.variance.defer((shrink**2 - 1) * state.variance.whole + (scale * regret) ** 2)
+    state = replace(state, regret=total, variance=select(after(slowness, counts), variance, state.variance))
+
+    widest = jnp.maximum(widest, largest)
+    weights, potential = _weighed(state, jnp.where(widest > 0, widest * per_spread, 1))
+    cautious = state.cautious | (counts & (potential > _LARGEST_POTENTIAL))
+    spread = jnp.maximum(state.spread, least_spread(after(potential, counts)))
+    return replace(state, weights=select(counts, weights, state.weights), spread=spread, cautious=cautious)
 
 
 step = guarded(advance)
@@ -121,8 +137,8 @@ step = guarded(advance)
 
 def awake_weights(state: State, awake: Array) -> Array:
     """The weights among the experts that are awake, exact even where `state.weights` has underflowed."""
-    rate = _rate(state.params, state.variance)
-    return jax.nn.softmax(_exponent(state, rate) + jnp.log(rate / _relative_spread(state)), where=awake)
+    per_spread = jnp.where(state.spread > 0, ratio(state.spread.max(), state.spread), 1)
+    return jax.nn.softmax(_exponent(state) + jnp.log(per_spread / _inverse_rate(state)), where=awake)
 
 
 def constants(n_experts: int) -> tuple[float, float]:
@@ -132,26 +148,21 @@ def constants(n_experts: int) -> tuple[float, float]:
     return 2 * (3 * root + _CAP + log_potential / root), 2 * ((complexity + log_potential) / _CAP + 1)
 
 
-def _rate(params: Params, variance: Sum) -> Array:
-    """eta * E."""
-    complexity = simplex.complexity(params.n_experts, params.prior)
-    return jnp.sqrt(complexity / jnp.maximum(variance.value, complexity / _CAP**2))
+def _inverse_rate(state: State) -> Array:
+    """1 / (eta E)."""
+    complexity = simplex.complexity(state.params.n_experts, state.params.prior)
+    return jnp.sqrt(larger(state.variance.whole * (1 / complexity), 1 / _CAP**2))
 
 
-def _exponent(state: State, rate: Array) -> Array:
-    return simplex.log_prior(state.params.n_experts, state.params.prior) + rate * state.regret.value
+def _exponent(state: State) -> Array:
+    """ln(prior) + eta R."""
+    return simplex.log_prior(state.params.n_experts, state.params.prior) + state.regret.whole / _inverse_rate(state)
 
 
-def _relative_spread(state: State) -> Array:
-    return jnp.where(state.spread > 0, ratio(state.spread, state.spread.max()), 1)
-
-
-def _weigh(state: State) -> State:
-    """Derive the weights from the sums, and turn cautious if the potential calls for it."""
-    rate = _rate(state.params, state.variance)
-    exponent = _exponent(state, rate)
+def _weighed(state: State, per_spread: Array) -> tuple[Array, Array]:
+    """The weights and the potential that the sums give. `per_spread` is in proportion to 1 / E."""
+    exponent = _exponent(state)
     peak = exponent.max()
     terms = jnp.exp(exponent - peak)
-    cautious = state.cautious | (terms.sum() * jnp.exp(peak) > _LARGEST_POTENTIAL)
-    weights = terms * rate / _relative_spread(state)
-    return replace(state, weights=weights / weights.sum(), cautious=cautious)
+    weights = terms * per_spread / _inverse_rate(state)
+    return weights * (1 / summed(weights)), summed(terms) * jnp.exp(peak)

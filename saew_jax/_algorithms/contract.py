@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar, dataclass_transform
+from typing import Any, Protocol, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .sums import increment
+from .control import select
+from .gradient import Dense, Gradient, Outer
+from .sums import increment, matmul
 
 T = TypeVar("T")
 
@@ -40,24 +42,15 @@ def leaf_fields(node: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(node) if not field.metadata.get("static")]
 
 
-def select(condition: Array, chosen: T, other: T) -> T:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
-
-
 def unshared(state: T) -> T:
     """A copy in which each leaf has a buffer of its own, so that the state can be donated."""
-    return jax.tree.map(jnp.copy, state)
+    leaves, structure = jax.tree.flatten(state)
+    return jax.tree.unflatten(structure, _copies(leaves))
 
 
-def varying_like(tree: T, *data: Array) -> T:
-    """The same values, typed as varying over the devices that any of `data` varies over.
-
-    Under `jax.shard_map`, a loop's carry must have that type from the start. The compiler drops the selection.
-    """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return tree
-    either = jnp.any(jnp.array([jnp.any(array > 0) for array in data]))
-    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
+@jax.jit
+def _copies(leaves: list[Array]) -> list[Array]:
+    return [jnp.copy(leaf) for leaf in leaves]
 
 
 def float_type(dtype: Any) -> np.dtype:
@@ -118,19 +111,42 @@ _ONE_EACH = {
 }
 
 
-def guarded(advance: Callable[[T, Array], T], rank: int = 1) -> Callable[[T, ArrayLike], T]:
-    """Turn an update into a `step`: a non-finite gradient raises or, when traced, is skipped and counted.
+# Takes a state, a row, and the function from predictions to the loss's slopes.
+RowStep: TypeAlias = Callable[[Any, Array, Callable[[Array], Array]], Any]
+# For each `step`, the same step on one row of a linear problem, which `scan` prefers.
+ROW_STEPS: dict[object, RowStep] = {}
 
-    `rank` is the number of axes of one state's iterate.
+
+def guarded(advance: Callable[[T, Array], T]) -> Callable[[T, ArrayLike], T]:
+    """Turn an update into a `step`: a non-finite gradient raises or, when traced, is skipped and counted."""
+
+    @functools.wraps(advance, assigned=("__module__", "__doc__"))
+    def learn(state: T, grad: Gradient, counts: Array) -> T:
+        return select(counts, advance(state, jnp.where(counts, grad.array, 0)), state)
+
+    return guarded_in_place(learn)
+
+
+def guarded_in_place(
+    learn: Callable[[T, Gradient, Array], T],
+    rank: int = 1,
+    predict: Callable[[Any, Array], Array] = lambda state, row: matmul(state.iterate, row),
+) -> Callable[[T, ArrayLike], T]:
+    """`guarded`, for a `learn(state, grad, counts)` that itself leaves the state as it is, unless the step counts.
+
+    `rank` is the number of axes of one state's iterate, and `predict` gives that iterate's product with a row.
     """
 
     @jax.jit
-    def skipping(state: Any, grad: Array) -> Any:
-        finite = jnp.isfinite(grad).all()
-        state = select(finite, advance(state, jnp.where(finite, grad, 0)), state)
+    def skipping(state: Any, grad: Gradient) -> Any:
+        finite = jnp.isfinite(grad.largest).all()
+        state = learn(state, grad, finite)
         return dataclasses.replace(state, skipped=increment(state.skipped, ~finite))
 
-    @functools.wraps(advance, assigned=("__module__", "__doc__"))
+    @jax.jit
+    def on_array(state: Any, grad: Array) -> Any:
+        return skipping(state, Dense.of(grad))
+
     def step(state: Any, grad: ArrayLike) -> Any:
         iterate = state.iterate
         grad = jnp.asarray(grad, iterate.dtype)
@@ -143,7 +159,8 @@ def guarded(advance: Callable[[T, Array], T], rank: int = 1) -> Callable[[T, Arr
             *row, at = np.argwhere(~np.isfinite(grad))[0]
             where = f"row {row[0]}, coordinate {at}" if row else f"coordinate {at}"
             raise ValueError(f"grad must be finite, got {grad[*row, at]} at {where}.")
-        return skipping(state, grad)
+        return on_array(state, grad)
 
-    step.__qualname__ = "step"  # pickle finds a function by its name
+    step.__doc__, step.__module__, step.__qualname__ = learn.__doc__, learn.__module__, "step"  # as pickle finds it
+    ROW_STEPS[step] = lambda state, row, slopes: skipping(state, Outer.of(slopes(predict(state, row)), row))
     return step

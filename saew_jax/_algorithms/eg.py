@@ -10,7 +10,9 @@ from jax.typing import ArrayLike
 
 from . import simplex
 from .contract import float_type, guarded, leaf, pytree, static, unshared
-from .sums import Norm, Sum, ratio
+from .control import select
+from .gradient import Dense, Gradient
+from .sums import Norm, Sum, ratio, settled, summed
 
 
 @pytree
@@ -81,12 +83,19 @@ def advance(state: State, grad: Array) -> State:
     >>> int(state.weights.argmax())
     0
     """
+    return settled(learn(state, Dense.of(grad), jnp.array(True)))
+
+
+def learn(state: State, grad: Gradient, counts: Array) -> State:
+    """`advance` if the step counts, with its sums deferred."""
     params = state.params
-    total, norm = state.total.add(grad), state.norm.add(jnp.abs(grad).max())
+    total, norm = select(
+        counts, (state.total.defer(grad.array), state.norm.add(grad.largest)), (state.total, state.norm)
+    )
     eta = ratio(jnp.asarray(params.rate * math.sqrt(math.log(max(params.n_experts, 2)))), norm.value)
-    exponent = simplex.log_prior(params.n_experts, params.prior) - eta * total.value
+    exponent = simplex.log_prior(params.n_experts, params.prior) - eta * total.whole
     weights = jnp.exp(exponent - exponent.max())
-    return replace(state, weights=weights / weights.sum(), total=total, norm=norm)
+    return replace(state, weights=select(counts, weights / summed(weights), state.weights), total=total, norm=norm)
 
 
 step = guarded(advance)

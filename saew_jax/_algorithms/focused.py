@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .contract import pytree
-from .sums import Norm, Sum, ratio
+from .control import select, when
+from .gradient import Dense, Gradient
+from .sums import Norm, Sum, reciprocal, settled, summed
 
 # The factor on the rate with the best worst case. A typical coordinate's gradient is about a third of the largest,
 # by which that rate is set. From 3 on, useless corners draw so much weight that their noise costs more.
@@ -43,19 +45,40 @@ def init(center: Array, radius: Array, B: Array) -> State:
 
 
 def advance(state: State, grad: Array) -> State:
-    """Learn from a gradient taken at `state.iterate`.
+    """`learn`, as a subroutine's `step`."""
+    return settled(learn(state, Dense.of(grad), jnp.array(True)))
+
+
+def learn(state: State, grad: Gradient, counts: Array) -> State:
+    """Learn from a gradient taken at `state.iterate`, if it counts.
 
     With G_t = |grad|_inf at step t, the two corners of coordinate j get
 
         weight ~ prior_j * exp(-+ eta * sum grad_j),   eta = RATE * sqrt(ln(4 dim) / (sum G_t^2 + WARM_UP max G_t^2)).
     """
-    total, norm = state.total.add(grad), state.norm.add(jnp.abs(grad).max())
-    # Both factors are in units of the largest gradient, which keeps them in range.
-    eta = RATE * jnp.sqrt(_complexity(grad.size) / (norm.squares.value + WARM_UP))
-    score = ratio(total.value, norm.largest) * eta
-    peak, prior = jnp.abs(score).max(), _prior(state)
-    plus, minus = prior * jnp.exp(-score - peak), prior * jnp.exp(score - peak)
-    return replace(state, total=total, norm=norm, direction=(plus - minus) / jnp.sum(plus + minus))
+
+    def rated(old: tuple[Norm, Array]) -> tuple[Norm, Array]:
+        norm = old[0].add(grad.largest)
+        relative = RATE * jnp.sqrt(_complexity(state.center.size) / (norm.squares.value + WARM_UP))
+        return norm, relative * reciprocal(norm.largest)
+
+    total = select(counts, state.total.defer(grad.array), state.total)
+    norm, eta = when(counts, rated, (state.norm, jnp.zeros_like(state.radius)))
+    direction = select(counts, _direction(state, -eta * total.whole), state.direction)
+    return replace(state, total=total, norm=norm, direction=direction)
+
+
+def _direction(state: State, score: Array) -> Array:
+    """prior * sinh(score) / sum(prior * cosh(score)), by one exponential for each coordinate."""
+    # The mean score under the last weights. By Gibbs' inequality it is within about ln(4 dim) of the largest, which
+    # is near enough to keep the exponentials in range.
+    shift, prior = summed(state.direction * score), _prior(state)
+    heavier = jnp.exp(jnp.abs(score) - shift)
+    # The product of a coordinate's two weights is known. A weight below eps^2 is too small to matter.
+    lighter = jnp.exp(-2 * shift) / (heavier + jnp.finfo(score.dtype).eps ** 2)
+    both = prior * (heavier + lighter)
+    size = (2 * prior * heavier - both) * (1 / summed(both))
+    return jnp.where(score > 0, size, 0) - jnp.where(score < 0, size, 0)
 
 
 def constants(dim: int) -> tuple[float, float]:

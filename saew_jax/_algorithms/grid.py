@@ -13,7 +13,9 @@ from jax import Array
 
 from . import ball, saew
 from .contract import pytree
-from .sums import ratio
+from .control import when
+from .gradient import Gradient
+from .sums import ratio, summed
 
 SIZE = 48  # a multiple of 16, which is how many rows a CPU's matrix kernels take at a time
 # Too large a U costs a few short sessions, and too small a one loses the optimum. So the range reaches high.
@@ -65,18 +67,30 @@ def init(point: Array, dim: int, subroutine: ball.Subroutine, dtype: Any) -> Ins
     return Instance(learner, jnp.zeros_like(U), jnp.zeros_like(U))
 
 
-def advance(instance: Instance, point: Array, grad: Array, mixture: Array, mixture_grad: Array, t: Array) -> Instance:
+def learn(
+    instance: Instance, point: Array, grad: Gradient, mixture: Array, mixture_grad: Gradient, t: Array, counts: Array
+) -> Instance:
     """Take the t-th step. Both gradients are of the same loss, so their difference shows its curvature."""
-    gap = instance.learner.iterate - mixture
-    secant = ratio(jnp.sum((grad - mixture_grad) * gap), jnp.sum(gap**2))
-    share = _RECENCY / (t.astype(grad.dtype) + _RECENCY - 1)
-    curvature = instance.curvature + share * (secant - instance.curvature)
-    size = instance.gradient_size + share * (jnp.abs(grad).max() - instance.gradient_size)
-    learner = saew.with_params(instance.learner, _calibrated(instance.learner.params, point, curvature, size))
-    return Instance(saew.advance(learner, grad), curvature, size)
+    learner = instance.learner
+    rise, run = grad.secant(learner.iterate, mixture_grad, mixture), summed((learner.iterate - mixture) ** 2)
+
+    def measured(_: object) -> tuple[Array, Array, Array, Array]:
+        share = _RECENCY / (t.astype(mixture.dtype) + _RECENCY - 1)
+        curvature = instance.curvature + share * (ratio(rise, run) - instance.curvature)
+        size = instance.gradient_size + share * (grad.largest - instance.gradient_size)
+        return curvature, size, *_alpha_and_B(point, curvature, size)
+
+    old = instance.curvature, instance.gradient_size, jnp.asarray(learner.params.alpha), jnp.asarray(learner.params.B)
+    curvature, size, alpha, B = when(counts, measured, old)
+    return Instance(saew.learn(saew.recalibrated(learner, alpha, B), grad, counts), curvature, size)
 
 
-def _calibrated(params: saew.Params, point: Array, curvature: Array, size: Array) -> saew.Params:
+def with_point(instance: Instance, point: Array) -> Instance:
+    """Go on with the U of another point. Its `alpha` and `B` apply from the next step."""
+    return replace(instance, learner=saew.with_params(instance.learner, replace(instance.learner.params, U=point[2])))
+
+
+def _alpha_and_B(point: Array, curvature: Array, size: Array) -> tuple[Array, Array]:
     _, alpha, U, B = point
     size = jnp.where(size > 0, size, 1)  # while all gradients are zero, any unit will do
-    return replace(params, alpha=alpha * jnp.maximum(curvature, _LEAST_CURVATURE * size / U), U=U, B=B * size)
+    return alpha * jnp.maximum(curvature, _LEAST_CURVATURE * size / U), B * size

@@ -1,17 +1,24 @@
 """Algorithm 2: Sparse Accelerated Exponential Weights."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from . import ball
-from .contract import check, float_type, guarded, leaf, pytree, select, static, unshared, varying_like
-from .sums import Norm
+from .contract import check, float_type, guarded_in_place, leaf, pytree, static, unshared
+from .control import after, select, when
+from .gradient import Gradient
+from .rare import Event, rarely
+from .sums import Norm, Sum, settled, sums_in, with_sums
 from .truncate import truncate
+
+# A session's sums are deferred for this many steps. Float32 then loses at most 3e-5 of what those steps add.
+_SETTLING = 1024
 
 
 @pytree
@@ -76,6 +83,31 @@ class State:
         return truncate(self.estimate, self.params.d0)
 
 
+class _Bound(NamedTuple):
+    """What a step makes of the confidence radius."""
+
+    norm: Norm
+    epsilon: Array
+    radius: Array
+    improves: Array  # epsilon is the smallest so far
+    is_due: Array  # the session is over, or its sums must be settled
+
+
+class _Session(NamedTuple):
+    """What starts afresh when a session ends."""
+
+    number: Array
+    current: ball.State
+    norm: Norm
+
+
+class _Renewal(NamedTuple):
+    is_over: Array
+    number: Array
+    ball: ball.Params
+    sums: list[Sum]  # the present session's, settled
+
+
 def checked(params: Params) -> Params:
     """The same parameters, validated, as arrays of the state's dtype."""
     dtype = float_type(params.dtype)
@@ -102,8 +134,8 @@ def init(params: Params) -> State:
     return unshared(State(params, current, Norm.zero(U.dtype), zero, U, U, current.estimate, zero))
 
 
-def advance(state: State, grad: Array) -> State:
-    """Learn from a gradient taken at `state.iterate`, and end every session that it ends.
+def learn(state: State, grad: Gradient, counts: Array) -> State:
+    """Learn from `grad`, a gradient taken at `state.iterate`, and end every session that it ends.
 
     After n steps of session i, with a' and b' as in the proof of Theorem 1,
 
@@ -118,79 +150,91 @@ def advance(state: State, grad: Array) -> State:
     >>> [round(x, 2) for x in state.sparse_estimate.tolist()]
     [0.0, 0.5, 0.0]
     """
-    state = learn(state, grad)
-    # This loop runs at most once. Under vmap a `cond` would truncate every instance at every step,
-    # whereas a loop is entered only when some instance needs it.
-    center = lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), truncate(carry[1], carry[0] * state.params.d0)),
-        varying_like((session_is_over(state), state.average), grad),
-    )[1]
-    return restart_if_over(state, center)
+    # The subroutine's step, and theta bar.
+    current = ball.learn(state.current, grad, counts)
+    # Epsilon, and theta tilde.
+    no = jnp.zeros((), bool)
+    old = _Bound(state.norm, state.epsilon, state.radius, improves=no, is_due=no)
+    bound = when(counts, lambda _: _next_bound(state, current.steps, grad.largest), old)
+    estimate = select(bound.improves, current.estimate, state.estimate)
+    # The `while` test, and the next session.
+    session = _Session(state.session, current, bound.norm)
+    is_due = after(jnp.abs(estimate), bound.is_due)
+    number, current, norm = rarely(Event(_next_session, _renewed), is_due, session, (state.params, bound.epsilon))
+    return State(state.params, current, norm, number, bound.epsilon, bound.radius, estimate, state.skipped)
 
 
-step = guarded(advance)
+step = guarded_in_place(learn)
 
 
 def with_params(state: State, params: Params) -> State:
     """Go on with other checked parameters. The present ball follows `U`."""
     state = replace(state, params=params)
-    resized = replace(state.current.params, radius=_ball_radius(state, state.session), B=params.B)
+    resized = replace(state.current.params, radius=_ball_radius(params, state.session), B=params.B)
     return replace(state, current=ball.with_params(state.current, resized))
+
+
+def recalibrated(state: State, alpha: Array, B: Array) -> State:
+    """Go on with another `alpha` and `B`, which leave the ball as it is."""
+    current = replace(state.current, params=replace(state.current.params, B=B))
+    return replace(state, params=replace(state.params, alpha=alpha, B=B), current=current)
 
 
 def started_at(state: State, estimate: Array, radius: Array) -> State:
     """A new state, as if session 0 had ended with this estimate and radius."""
     session = jnp.ones_like(state.session)
     where = replace(
-        state.current.params, center=truncate(estimate, state.params.d0), radius=_ball_radius(state, session)
+        state.current.params, center=truncate(estimate, state.params.d0), radius=_ball_radius(state.params, session)
     )
     return replace(state, current=ball.init(where), session=session, radius=radius, estimate=estimate)
-
-
-def learn(state: State, grad: Array) -> State:
-    """The body of the paper's inner loop."""
-    params = state.params
-    current = ball.advance(state.current, grad)
-    norm = state.norm.add(jnp.abs(grad).max())
-    n, i = current.steps.astype(grad.dtype), state.session.astype(grad.dtype)
-    a, b = params.subroutine.constants(params.dim)
-    # delta_{i+1} = delta / (i + 2)^2
-    confidence = jnp.log1p(jnp.log(n / 2) / 2) - jnp.log(params.delta) + 2 * jnp.log(i + 2)
-    error = (a + jnp.sqrt(2 * confidence)) * norm.value + (b + 0.5 + confidence) * params.B
-    epsilon = 2 * jnp.sqrt(2 * (error / params.alpha) * params.d0 * current.params.radius / n)
-    # Epsilon_0 = U does not compete, as in the proof: it says nothing of the risk at zero.
-    best = (epsilon < state.radius) | ~has_started(state)
-    radius, estimate = select(best, (epsilon, current.estimate), (state.radius, state.estimate))
-    return replace(state, current=current, norm=norm, epsilon=epsilon, radius=radius, estimate=estimate)
 
 
 def has_started(state: State) -> Array:
     return (state.session > 0) | (state.current.steps > 0)
 
 
-def session_is_over(state: State) -> Array:
-    return _next_session(state) > state.session
+def _next_bound(state: State, steps: Array, gradient_size: Array) -> _Bound:
+    """Err and epsilon, at the session's step of this number."""
+    params, norm = state.params, state.norm.add(gradient_size)
+    n, i = steps.astype(gradient_size.dtype), state.session.astype(gradient_size.dtype)
+    a, b = params.subroutine.constants(params.dim)
+    # delta_{i+1} = delta / (i + 2)^2
+    confidence = jnp.log1p(jnp.log(n / 2) / 2) - jnp.log(params.delta) + 2 * jnp.log(i + 2)
+    error = (a + jnp.sqrt(2 * confidence)) * norm.value + (b + 0.5 + confidence) * params.B
+    epsilon = 2 * jnp.sqrt(2 * (error / params.alpha) * params.d0 * state.current.params.radius / n)
+    # Epsilon_0 = U does not compete, as in the proof: it says nothing of the risk at zero.
+    improves = (epsilon < state.radius) | ~has_started(state)
+    is_due = (_session_for(params, epsilon) > state.session) | (steps % _SETTLING == 0)
+    return _Bound(norm, epsilon, jnp.where(improves, epsilon, state.radius), improves, is_due)
 
 
-def restart_if_over(state: State, center: Array) -> State:
-    """Move to the first session whose `while` test holds, if it is not the present one."""
-    session = _next_session(state)
-    fresh = ball.init(replace(state.current.params, center=center, radius=_ball_radius(state, session)))
+@jax.jit
+def _next_session(session: _Session, given: tuple[Params, Array]) -> _Renewal:
+    """The first session whose `while` test holds, which may be the present one."""
+    params, epsilon = given
+    number = _session_for(params, epsilon)
+    is_over = number > session.number
+    center = truncate(session.current.estimate, is_over * params.d0)
+    where = replace(session.current.params, center=center, radius=_ball_radius(params, number))
+    return _Renewal(is_over, number, where, settled(sums_in(session.current)))
+
+
+@jax.jit
+def _renewed(session: _Session, plan: _Renewal) -> _Session:
+    session = session._replace(current=with_sums(session.current, plan.sums))
     # Theta bar stays readable: the first step of the new session overwrites it.
-    fresh = replace(fresh, mean=state.current.mean)
-    current, norm = select(session > state.session, (fresh, Norm.zero(center.dtype)), (state.current, state.norm))
-    return replace(state, current=current, norm=norm, session=session)
+    fresh = replace(ball.init(plan.ball), mean=session.current.mean)
+    return select(plan.is_over, _Session(plan.number, fresh, Norm.zero(fresh.estimate.dtype)), session)
 
 
-def _ball_radius(state: State, session: Array) -> Array:
+def _ball_radius(params: Params, session: Array) -> Array:
     """U 2^(-i/2)."""
-    return jnp.exp2(-session.astype(state.epsilon.dtype) / 2) * state.params.U
+    U = jnp.asarray(params.U)
+    return jnp.exp2(-session.astype(U.dtype) / 2) * U
 
 
-def _next_session(state: State) -> Array:
-    """The smallest i, not below the present one, with epsilon > U 2^(-(i+1)/2)."""
+def _session_for(params: Params, epsilon: Array) -> Array:
+    """The smallest i with epsilon > U 2^(-(i+1)/2)."""
     # With d0 = 0, epsilon is zero and the paper's loop never ends. Stop where 2^(-i/2) would underflow.
-    last = -2 * jnp.finfo(state.epsilon.dtype).minexp - 2
-    ended = jnp.floor(-2 * jnp.log2(state.epsilon / state.params.U))
-    return jnp.maximum(state.session, jnp.clip(ended, 0, last).astype(jnp.int32))
+    last = -2 * jnp.finfo(epsilon.dtype).minexp - 2
+    return jnp.clip(jnp.floor(-2 * jnp.log2(epsilon / params.U)), 0, last).astype(jnp.int32)

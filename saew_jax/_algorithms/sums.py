@@ -1,17 +1,24 @@
 """Running sums that keep growing in float32, however long the stream."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+T = TypeVar("T")
 # GPUs multiply float32 matrices with 10-bit mantissas unless told otherwise.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 class Sum(NamedTuple):
-    """A compensated (Kahan) sum: `excess` is the rounding error that `value` holds."""
+    """A compensated (Kahan) sum, `value - excess`.
+
+    After `add`, the excess is the rounding error that `value` holds. That takes several passes over a large array.
+    `defer` takes one: it adds to the excess alone, which must then be `settled` now and then.
+    """
 
     value: Array
     excess: Array
@@ -19,6 +26,13 @@ class Sum(NamedTuple):
     @staticmethod
     def zeros(shape: tuple[int, ...], dtype: Any) -> "Sum":
         return Sum(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
+
+    @property
+    def whole(self) -> Array:
+        return self.value - self.excess
+
+    def defer(self, term: Array) -> "Sum":
+        return Sum(self.value, self.excess - term)
 
     def add(self, term: Array) -> "Sum":
         term = term - self.excess
@@ -51,6 +65,42 @@ class Norm(NamedTuple):
     @property
     def value(self) -> Array:
         return self.largest * jnp.sqrt(self.squares.value)
+
+
+def sums_in(tree: object) -> list[Sum]:
+    """Those that can defer."""
+    return [node for node in jax.tree.leaves(tree, is_leaf=_can_defer) if _can_defer(node)]
+
+
+def with_sums(tree: T, sums: list[Sum]) -> T:
+    """These in place of `sums_in(tree)`."""
+    remaining = iter(sums)
+    return jax.tree.map(lambda node: next(remaining) if _can_defer(node) else node, tree, is_leaf=_can_defer)
+
+
+def settled(tree: T) -> T:
+    """Move what each `Sum` in the tree has deferred into its value."""
+    return with_sums(tree, [each.add(jnp.zeros_like(each.value)) for each in sums_in(tree)])
+
+
+def _can_defer(node: object) -> bool:
+    """A single number gains nothing by it."""
+    return isinstance(node, Sum) and node.value.ndim > 0
+
+
+def summed(terms: Array) -> Array:
+    """Along the last axis. As a product with ones, it is several times faster on a CPU than `sum`."""
+    return matmul(terms, jnp.ones(terms.shape[-1], terms.dtype))
+
+
+def reciprocal(size: Array) -> Array:
+    """1 / size, and finite at zero, where it is to multiply a zero."""
+    return 1 / larger(size, jnp.finfo(size.dtype).tiny)
+
+
+def larger(a: Array, b: ArrayLike) -> Array:
+    """`jnp.maximum` without its care for NaN, which costs a CPU several instructions."""
+    return jnp.where(a > b, a, b)
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:

@@ -1,37 +1,56 @@
 """The hard threshold [theta]_d0."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .contract import varying_like
+from .control import select, varying_like
+
+
+class _Search(NamedTuple):
+    """The next `bit` to try, the key so far, and how many non-zero coordinates are at least that."""
+
+    bit: Array
+    size: Array
+    place: Array
+    passing: Array
 
 
 @jax.jit
 def truncate(theta: Array, d0: ArrayLike) -> Array:
     """Keep the `d0` largest coordinates of the last axis. Among equals, the first ones stay.
 
-    Magnitudes order like their bit patterns, so the d0-th largest is found one bit at a time. That takes a
-    traced `d0`, which `top_k` does not, and is linear in the dimension, which a sort is not.
+    Magnitudes order like their bit patterns. With the bits of its place after them, each coordinate has a key of its
+    own, and the d0-th largest key is found one bit at a time. That takes a traced `d0`, which `top_k` does not, and
+    is linear in the dimension, which a sort is not.
     """
-    width = 8 * theta.dtype.itemsize
-    bits = lax.bitcast_convert_type(jnp.abs(theta), jnp.dtype(f"int{width}"))
+    width, dim = 8 * theta.dtype.itemsize, theta.shape[-1]
+    sizes = lax.bitcast_convert_type(jnp.abs(theta), jnp.dtype(f"int{width}"))
+    places, place_bits = dim - 1 - lax.broadcasted_iota(sizes.dtype, theta.shape, theta.ndim - 1), dim.bit_length()
     d0 = jnp.broadcast_to(jnp.asarray(d0, jnp.int32), theta.shape[:-1])[..., None]
+
+    def at_least(size: Array, place: Array) -> Array:
+        return (sizes > size) | ((sizes == size) & (places >= place) & (size > 0))
 
     def count(mask: Array) -> Array:
         # Sums of floats are several times faster on a CPU, and exact up to 2^24.
-        return mask.sum(-1, keepdims=True, dtype=jnp.float32 if theta.shape[-1] < 2**24 else jnp.int32)
+        return mask.sum(-1, keepdims=True, dtype=jnp.float32 if dim < 2**24 else jnp.int32)
 
-    def try_bit(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        threshold, bit, passing = carry
-        fewer = count(bits >= threshold | bit)
-        return jnp.where(fewer >= d0, threshold | bit, threshold), bit >> 1, jnp.where(fewer >= d0, fewer, passing)
+    def try_bit(search: _Search) -> _Search:
+        in_size = search.bit >= place_bits
+        size = search.size | jnp.where(in_size, 1 << (search.bit - place_bits), 0)
+        place = search.place | jnp.where(in_size, 0, 1 << search.bit)
+        passing = count(at_least(size, place))
+        higher = _Search(search.bit, size, place, passing)
+        return select(passing >= d0, higher, search)._replace(bit=search.bit - 1)
 
-    def undecided(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[1] > 0) & jnp.any((carry[2] > d0) & (d0 > 0))
+    def undecided(search: _Search) -> Array:
+        return (search.bit >= 0) & jnp.any((search.passing > d0) & (d0 > 0))
 
-    start = jnp.zeros_like(bits[..., :1]), jnp.asarray(1 << (width - 2), bits.dtype), count(bits >= 0)
-    threshold = lax.while_loop(undecided, try_bit, varying_like(start, bits, d0))[0]
-    above, tied = bits > threshold, bits == threshold
-    return jnp.where((above & (d0 > 0)) | (tied & (jnp.cumsum(tied, -1, jnp.int32) <= d0 - count(above))), theta, 0)
+    zero = jnp.zeros_like(sizes[..., :1])
+    start = _Search(jnp.asarray(width - 2 + place_bits, sizes.dtype), zero, zero, count(sizes > 0))
+    found = lax.while_loop(undecided, try_bit, varying_like(start, sizes, d0))
+    return jnp.where(at_least(found.size, found.place) & (d0 > 0), theta, 0)

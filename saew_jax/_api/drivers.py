@@ -89,14 +89,15 @@ def sweep(
     numeric = leaf_fields(params)
     if not grid or not set(grid) <= set(numeric):
         raise ValueError(f"grid must list values for some of {', '.join(numeric)}, got {list(grid)}.")
-    axes = []
     for name, values in grid.items():
         if np.ndim(values) == 0 or len(values) == 0:
             raise ValueError(f"grid[{name!r}] must be a non-empty list of values, got {values!r}.")
-        for value in values:
-            # Only init knows what is valid.
-            state = algorithm.init(dataclasses.replace(params, **{name: value}))
-        axes.append(jnp.asarray(values, getattr(state.params, name).dtype))
+    # Only init knows what is valid. These few combinations hold every value.
+    for values in itertools.islice(
+        zip(*map(itertools.cycle, grid.values()), strict=False), max(map(len, grid.values()))
+    ):
+        state = algorithm.init(dataclasses.replace(params, **dict(zip(grid, values, strict=True))))
+    axes = [jnp.asarray(values, getattr(state.params, name).dtype) for name, values in grid.items()]
     choices = np.array(list(itertools.product(*(range(len(axis)) for axis in axes)))).T
     shared = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(choices[0]), *leaf.shape)), state.params)
     swept = dataclasses.replace(shared, **{n: a[c] for n, a, c in zip(grid, axes, choices, strict=True)})

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._algorithms.contract import varying_like
+from .._algorithms.contract import ROW_STEPS
+from .._algorithms.control import varying_like
 from .._algorithms.losses import Loss, slope
 from .._algorithms.sums import matmul
 
@@ -42,9 +43,14 @@ def run(
     def learn(state: Any, rows: Array, targets: Array) -> Any:
         if loss is None:
             return step(state, (rows, targets))
-        predictions = matmul(rows, state.iterate.T).T  # (rows,), or (points, rows) for several iterates
-        slopes = slope(loss, predictions, jnp.broadcast_to(targets, predictions.shape))
-        return step(state, matmul(slopes, rows) / len(targets))
+
+        def slopes(predictions: Array) -> Array:
+            return slope(loss, predictions, jnp.broadcast_to(targets, predictions.shape))
+
+        if len(rows) == 1 and step in ROW_STEPS:
+            return ROW_STEPS[step](state, rows[0], lambda predictions: slopes(predictions[..., None])[..., 0])
+        predictions = matmul(state.iterate, rows.T)  # (rows,), or (points, rows) for several iterates
+        return step(state, matmul(slopes(predictions) / len(targets), rows))
 
     def learn_block(index: Array, state: Any) -> Any:
         return learn(state, *(lax.dynamic_slice_in_dim(a, index * block, block) for a in (X, y)))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from .._algorithms import boa
-from .._algorithms.contract import select
+from .._algorithms.control import select
 from .._arrays import Device, Host
 from .._losses import Loss
 from . import tables

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..contract import varying_like
+from ..control import varying_like
 from ..sums import ratio, root_mean_square
 
 Slopes = Callable[[Array], Array]  # of each row's loss, at one prediction

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..contract import select, varying_like
+from ..control import select, varying_like
 from ..sums import ratio, root_mean_square
 from . import constant, posterior
 from .loss import RowLoss

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..contract import check_size, float_type, leaf, pytree, static, unshared, varying_like
+from ..contract import check_size, float_type, leaf, pytree, static, unshared
+from ..control import varying_like
 from ..losses import Loss
 from ..sums import increment
 from . import expansion, loss, rows, sparse, square

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from ..contract import varying_like
+from ..control import varying_like
 from ..sums import matmul
 
 # The prior's variances run evenly in logarithms, from that of an effect of two standard errors (at most one unit)

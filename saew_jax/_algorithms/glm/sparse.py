@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..contract import varying_like
+from ..control import varying_like
 from ..sums import matmul, ratio
 from .batching import over_targets, safe_to_vmap
 from .posterior import Posterior, least_ridge

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..contract import varying_like
+from ..control import varying_like
 from ..sums import matmul
 from . import posterior
 from .batching import over_targets

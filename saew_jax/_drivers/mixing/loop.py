@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..._algorithms import losses
-from ..._algorithms.contract import pytree, select, static
+from ..._algorithms.contract import pytree, static
+from ..._algorithms.control import select
 from ..._algorithms.losses import Loss
 from ..._algorithms.sums import increment
 from . import row, rules

@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from ..._algorithms import auto
+from ..._algorithms.gradient import Dense
 from ..._algorithms.grid import SIZE
 from ..._arrays import Device, Host, Side
 from ..._drivers import sharding
@@ -126,7 +127,7 @@ def _learn(
         branches = [functools.partial(gradients, size) for size in blocks]
         iterate = sharding.spread(state.iterate, mesh)
         grads, forecasts = lax.switch(batch.block, branches, batch.start + index * size, iterate, forecasts)
-        state = auto.advance(state, grads)
+        state = auto.learn(state, Dense.of(grads), jnp.array(True))
         return replace(state, instances=sharding.spread(state.instances, mesh)), forecasts
 
     state, forecasts = lax.fori_loop(0, batch.steps(size), learn_block, (state, jnp.zeros_like(batch.y)))
