@@ -1,6 +1,7 @@
 """The package as users get it, its public surface, its layers, and the examples in its docs."""
 
 import ast
+import graphlib
 import importlib
 import inspect
 import os
@@ -64,6 +65,21 @@ def test_imports_point_up_the_folders():
         for path in (PACKAGE / folder).rglob("*.py"):
             imports = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
             assert not {(node.module or "").split(".")[0] for node in imports} & set(FOLDERS[rank + 1 :]), path
+
+
+def test_no_imports_run_in_a_circle():
+    """Those inside functions count too."""
+    modules = {path.with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
+    modules = {name[:-1] if name[-1] == "__init__" else name: path for name, path in modules.items()}
+
+    def imported(path):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*path.parts[: -node.level], *(node.module.split(".") if node.module else ()))
+                yield from ((*base, each.name) if (*base, each.name) in modules else base for each in node.names)
+
+    graph = {name: set(imported(path)) for name, path in modules.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
 
 
 def test_the_architecture_page_lists_the_folders():

@@ -16,6 +16,7 @@ from .._data.encoded import Encoded
 from .._fit.result import Fitted
 from .._storage import files
 from .._storage.description import Description
+from .._storage.stored import Arrays, Saved
 from .reading import Reader
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ class Live:
         return feeding.finished(self.learner)
 
     @property
-    def state(self) -> files.Arrays:
+    def state(self) -> Arrays:
         from .._storage import learners
 
         return learners.to_arrays(self.learner)
@@ -66,7 +67,7 @@ class Live:
 class Stored:
     """A model as it was saved. Its learning state is rebuilt when it first learns again."""
 
-    saved: files.Saved
+    saved: Saved
     label: str
 
     @property
@@ -78,7 +79,7 @@ class Stored:
         return self.saved.fitted
 
     @property
-    def state(self) -> files.Arrays | None:
+    def state(self) -> Arrays | None:
         return self.saved.state
 
     @property

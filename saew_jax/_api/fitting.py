@@ -1,30 +1,23 @@
-"""`fit`: its arguments, and the settings that they and the first rows give."""
+"""`fit`, and its way to a model from any kind of table."""
 
 import functools
 import inspect
 import itertools
-from collections.abc import Callable, Mapping, Sequence
-from types import SimpleNamespace
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
 from jax.sharding import Mesh
 
 from .. import _losses as losses
-from .._algorithms.contract import check
 from .._data import classes as labels
-from .._data import feeding, rows, survey, tables
+from .._data import rows, survey, tables
 from .._data.encoding import Encoding
 from .._data.forecasting import Record
 from .._fit import settings
-from .._storage.description import Description
-from .._warning import warn
-from . import reading, updating
-from .contents import Contents, Live
+from . import updating
+from .contents import Contents
+from .describing import Arguments, blank, described, surveyed
 from .model import Model
-
-Arguments: TypeAlias = SimpleNamespace  # those of `fit`, by name
-Labelled: TypeAlias = Callable[[], tuple[labels.Label, ...]]  # finds the labels of the first rows
 
 
 def fit(
@@ -97,7 +90,7 @@ def model_of(given: Arguments, record: Record | None = None, encoding: Encoding 
             raise ValueError(
                 "backtest cannot run on Dask, since it takes the rows in order. Pass an iterator of chunks."
             )
-        return entry.fitted(given)
+        return solved(entry.fitted(given))
     items = rows.items(given.X, given.y, given.sample_weight, given.counts, given.offset)
     if (first := next(items, None)) is None:
         raise ValueError("X is empty: the iterator gave no chunk.")
@@ -115,53 +108,6 @@ def model_of(given: Arguments, record: Record | None = None, encoding: Encoding 
     return solved(updating.updated(blank(description), items, given.mesh, bar, record))
 
 
-def blank(description: Description) -> Contents:
-    return Contents(description, Live(feeding.Learner(description.config, None, ())))
-
-
 def solved(contents: Contents) -> Model:
     contents.fitted  # noqa: B018 (`update` leaves the last solve until it is needed; `fit` does all its work now)
     return Model(contents)
-
-
-def surveyed(
-    parts: Sequence[Mapping[str, survey.Counted]], is_whole: bool, with_means: bool, most_levels: int | None = None
-) -> Encoding:
-    encoding, notices = survey.of_frames(parts, is_whole, with_means, most_levels)
-    for notice in notices:
-        warn(notice)
-    return encoding
-
-
-def described(
-    given: Arguments, layout: Encoding | tuple[int, bool], labelled: Labelled, has_offset: bool, names: Sequence[str]
-) -> Description:
-    """A table without an encoding has a width, and is sparse or not. `names` are those of a frame's columns."""
-    encoding = layout if isinstance(layout, Encoding) else None
-    if isinstance(layout, Encoding):
-        numbers = sum(feature.column is not None for feature in layout.features)
-        layout = layout.width, settings.is_wide(layout.width - numbers)
-    chosen = given.loss, given.quantile, given.refit, given.max_features, given.half_life
-    config = settings.configure(*layout, *chosen, _classes(given, labelled))
-    config = settings.constrained(
-        config, reading.kept_columns(given.keep, encoding, names), given.nonnegative, given.intercept
-    )
-    config = settings.with_offset(settings.with_coverage(config, given.coverage), has_offset)
-    check("memory_limit", given.memory_limit)
-    config, several = settings.within_memory(config, given.memory_limit), np.ndim(given.quantile) > 0
-    return Description(config, tuple(encoding.labels) if encoding else None, several or config.loss.is_joint, encoding)
-
-
-def _classes(given: Arguments, labelled: Labelled) -> tuple[labels.Label, ...] | None:
-    """None if the target is no class, or if it is 0 or 1 for one head."""
-    kind = losses.named(given.loss)
-    if not kind.has_classes:
-        if given.classes is not None:
-            raise ValueError(f"classes has no meaning with loss={kind.name!r}.")
-        return None
-    found = labelled() if given.classes is None else labels.given(given.classes)
-    if not kind.is_joint and (found == (0, 1) or (len(found) < 2 and set(found) <= {0, 1})):
-        return None
-    if len(found) < 2:
-        raise ValueError(f"The first rows show only the classes {list(found)}. Name them all in `classes`.")
-    return found

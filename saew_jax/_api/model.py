@@ -11,6 +11,7 @@ import numpy as np
 from .._data import rows, tables
 from .._display.summary import Summary, as_html, summary, tabulated
 from .._storage import archive, files
+from .._storage.stored import Saved
 from .contents import Contents, Stored
 
 if TYPE_CHECKING:
@@ -191,7 +192,7 @@ class Model:
 
     def _write(self, file: IO[bytes], resumable: bool) -> None:
         description, source = self._contents.description, self._contents.source
-        files.write(file, files.Saved(description, source.fitted, source.state if resumable else None))
+        files.write(file, Saved(description, source.fitted, source.state if resumable else None))
 
     def _each(self, values: np.ndarray) -> Any:
         """Read-only values for each head, or the only head's."""
@@ -210,9 +211,7 @@ def contents(model: Model) -> Contents:
 def without_state(model: Model) -> Model:
     """A model that only predicts, and is small to send."""
     inside = contents(model)
-    return Model(
-        Contents(inside.description, Stored(files.Saved(inside.description, inside.fitted, None), "The model"))
-    )
+    return Model(Contents(inside.description, Stored(Saved(inside.description, inside.fitted, None), "The model")))
 
 
 def load(path: str | os.PathLike[str]) -> Model:

@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import _extras
 from .._api import fitting
+from .._api.describing import Arguments
 from .._api.model import Model
 from . import columns, interrupts, labels, notices, opening, scores, svmlight, training, workers
 from .files import parts
@@ -61,7 +62,7 @@ def _partitions(read: Callable[..., Any], paths: Mapping[str, Mapping[str, str]]
     return [Partition(repr(path), *each) for path, each in zip(paths, reads, strict=True)]
 
 
-def _given(options: argparse.Namespace, keep: list[Any], classes: list[Any] | None = None) -> fitting.Arguments:
+def _given(options: argparse.Namespace, keep: list[Any], classes: list[Any] | None = None) -> Arguments:
     return fitting.arguments(
         None, None, **training.settings(options), keep=keep, classes=classes, progress=sys.stderr.isatty()
     )
@@ -75,7 +76,7 @@ def _of_svmlight(files: Files, options: argparse.Namespace, connect: Callable[[]
     reader, notes = svmlight.Reader(files, options, None, 0, 0, survey), list[workers.Notes]()
     partitions = _partitions(workers.of_svmlight, files.paths, options, reader.recipe, survey.width)
     given = _given(options, reader.kept(), labels.for_model(reader.recipe.classes, options.loss))
-    model = entry.of_partitions(given, partitions, entry.Plan(notes.append))
+    model = fitting.solved(entry.of_partitions(given, partitions, entry.Plan(notes.append)))
     return model, _with_notes(reader.recipe, notes)
 
 
@@ -98,10 +99,10 @@ def _of_columns(files: Files, options: argparse.Namespace, connect: Callable[[],
     connect()
     partitions = _partitions(workers.of_columns, files.paths, reader.table.template, reader.encoder, reader.plain)
     plan = entry.Plan(notes.append, options.max_levels, options.missing, classes)
-    model = entry.of_partitions(_given(options, keep), partitions, plan)
+    learned = entry.of_partitions(_given(options, keep), partitions, plan)
     if recipe.classes:
-        model = entry.relabelled(model, labels.for_model(recipe.classes, options.loss))
-    return model, _with_notes(recipe, notes)
+        learned = entry.relabelled(learned, labels.for_model(recipe.classes, options.loss))
+    return fitting.solved(learned), _with_notes(recipe, notes)
 
 
 def _with_notes(recipe: Recipe, notes: list[workers.Notes]) -> Recipe:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._api.model import Model, contents
 from .._fit.rows import Csr
-from .._storage import files, version2
+from .._storage import stored, version2
 from .recipe import Rows
 
 # For the AUC, scores that differ in only this many of their last bits tie. That bounds the memory.
@@ -105,10 +105,10 @@ def on_own_rows(model: Model) -> Scorer | None:
     if state is None:
         return None
     config, fitted, scorer = inside.description.config, inside.fitted, Scorer(model)
-    parts = [files.pending_rows(state, config)]
+    parts = [stored.pending_rows(state, config)]
     weights = [parts[0].weights * config.decay(np.arange(len(parts[0].y))[::-1])]
     if f"{version2.SAMPLE}y" in state:
-        parts.append(files.stored_rows(state, version2.SAMPLE, model.rows, config))
+        parts.append(stored.stored_rows(state, version2.SAMPLE, model.rows, config))
         multiples, places = (state[version2.SAMPLE + name] for name in ("multiples", "places"))
         weights.append(parts[1].weights * multiples * config.decay(model.rows - 1 - places))
     for rows, each in zip(parts, weights, strict=True):

@@ -12,7 +12,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from . import words
-from .tables import stored_by_pandas
+from .arrow import stored_by_pandas
 from .words import Words
 
 Kind = Literal["numbers", "text", "dates", "nested"]

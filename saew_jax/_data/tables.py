@@ -36,16 +36,6 @@ def frame(X: Any, argument: str) -> "Frame":
     return X if isinstance(X, Frame) else Frame(X, argument)
 
 
-def stored_by_pandas(schema: Any) -> tuple[set[str], set[str]]:
-    """The columns of an Arrow table that were the index, and those that were periods. Both may look like numbers."""
-    index = {name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)}
-
-    def extension(field: Any) -> str:
-        return getattr(field.type, "extension_name", (field.metadata or {}).get(b"ARROW:extension:name", b"").decode())
-
-    return index, {field.name for field in schema if extension(field) == "pandas.period"}
-
-
 def aligned(X: Any, argument: str, values: Any) -> Any:
     """A pandas series in the order of a pandas frame, if it has the frame's index in another. Else as it is."""
     if not (hasattr(X, "iloc") and hasattr(values, "iloc")) or len(X) != len(values) or X.index.equals(values.index):

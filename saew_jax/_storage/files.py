@@ -3,31 +3,22 @@
 import contextlib
 import tokenize
 import zipfile
-from collections.abc import Iterator, Mapping
-from typing import IO, NamedTuple, TypeAlias
+from collections.abc import Iterator
+from typing import IO
 
 import numpy as np
 
-from .._arrays import Host
 from .._fit.config import Config
 from .._fit.result import Fitted, History
-from .._fit.rows import Csr, Rows
 from . import archive, description, version2
-from .description import Description, Json
-
-Arrays: TypeAlias = Mapping[str, Host]
+from .description import Json
+from .stored import Arrays, Saved, are_columns, pending_rows
 
 _FORMAT, _VERSION = "saew-jax model", 2
 _DAMAGE = (
     zipfile.BadZipFile, tokenize.TokenError, ValueError, KeyError, TypeError, IndexError, EOFError, OSError,
     RuntimeError, SyntaxError, OverflowError,
 )  # fmt: skip
-
-
-class Saved(NamedTuple):
-    description: Description
-    fitted: Fitted
-    state: Arrays | None  # what it takes to go on learning
 
 
 def write(file: IO[bytes], saved: Saved) -> None:
@@ -72,33 +63,6 @@ def checking(label: str) -> Iterator[None]:
         yield
     except _DAMAGE as error:
         raise ValueError(f"{label} is not a saew-jax model, or is truncated or corrupt: {error}.") from error
-
-
-def row_fields(config: Config) -> dict[str, str]:
-    return version2.ROWS | (version2.SPARSE if config.sparse else version2.DENSE)
-
-
-def pending_rows(arrays: Arrays, config: Config) -> Rows:
-    return stored_rows(arrays, version2.PENDING, max(config.page_rows, config.slice_rows), config)
-
-
-def stored_rows(arrays: Arrays, folder: str, most: int, config: Config) -> Rows:
-    y, weights, counts, *values = (arrays[folder + name] for name in row_fields(config))
-    X = Csr(*values) if config.sparse else values[0]
-    if isinstance(X, Csr):
-        fits = X.indptr.shape == (len(y) + 1,) and X.indices.shape == X.data.shape == (X.indptr[-1],)
-        fits = fits and bool((np.diff(X.indptr) >= 0).all()) and are_columns(X.indices, config)
-    else:
-        fits = X.shape == (len(y), config.dim)
-    fits = fits and 0 < len(y) <= most and y.shape == weights.shape == counts.shape == (len(y),)
-    fits = fits and bool((weights > 0).all() and (counts > 0).all())
-    if not (fits and all(np.isfinite(part).all() for part in (*values, y, weights, counts))):
-        raise ValueError(f"its {folder.split('/')[-2]} rows are malformed")
-    return Rows(X, y, weights, counts)
-
-
-def are_columns(indices: Host, config: Config) -> bool:
-    return indices.dtype.kind == "i" and indices.ndim == 1 and bool(((indices >= 0) & (indices < config.dim)).all())
 
 
 def _contents(header: Json, arrays: Arrays) -> Saved:

@@ -13,8 +13,8 @@ from .._fit.config import Config
 from .._fit.experts import refit, sparse
 from .._fit.rows import joined
 from .._fit.sample import Held
-from . import files, version2
-from .files import Arrays
+from . import stored, version2
+from .stored import Arrays
 
 # A few sparse rows can claim any width. One that needs this many times the usual limit on memory is not believed.
 _MOST_MEMORY = 64
@@ -24,7 +24,7 @@ _STREAM_NAMES, _HEAD_NAMES = (
 
 
 def to_arrays(learner: Learner) -> dict[str, Host]:
-    state, fields = learner.stream, files.row_fields(learner.config)
+    state, fields = learner.stream, stored.row_fields(learner.config)
     arrays = _named(version2.PENDING, fields, joined(learner.pending))
     if learner.tracker:
         arrays |= _named(version2.INTERVALS, version2.TRACKER, learner.tracker)
@@ -42,7 +42,7 @@ def _named(folder: str, fields: dict[str, str], record: object) -> dict[str, Hos
 
 
 def from_arrays(arrays: Arrays, config: Config) -> Learner:
-    pending, tracker = (files.pending_rows(arrays, config),), _tracker(arrays, config)
+    pending, tracker = (stored.pending_rows(arrays, config),), _tracker(arrays, config)
     if not any(name.startswith("state/") for name in arrays):
         if settings.memory_needed(config) > _MOST_MEMORY * settings.MEMORY_LIMIT:
             raise ValueError(f"it claims {config.dim:,} columns, more than can be fitted")
@@ -74,7 +74,7 @@ def _tracker(arrays: Arrays, config: Config) -> intervals.Tracker | None:
 
 
 def _held(arrays: Arrays, now: int, config: Config) -> Held:
-    rows = files.stored_rows(arrays, version2.SAMPLE, now, config)
+    rows = stored.stored_rows(arrays, version2.SAMPLE, now, config)
     held = Held(rows, **{field: arrays[version2.SAMPLE + name] for name, field in version2.HELD.items()})
     fits = held.places.shape == held.multiples.shape == rows.y.shape
     fits = fits and held.slopes.shape == held.squared_slopes.shape == (len(rows.y), len(config.losses))
@@ -95,13 +95,13 @@ def blank_stream(arrays: Arrays, config: Config) -> stream.Stream:
         if config.refit:
             columns = arrays[f"state/{index}/refit/dropped/columns"]
             sizes = range(config.dim if config.is_exact else 0, config.most_columns + 1)
-            if not files.are_columns(columns, config) or len(columns) not in sizes:
+            if not stored.are_columns(columns, config) or len(columns) not in sizes:
                 raise ValueError("its summary of past rows is malformed")
             states[refit.NAME] = refit.State.blank(config.dim, columns)
         if config.is_entrywise:
             common = arrays[f"state/{index}/sparse/common"]
             if (
-                not files.are_columns(common, config)
+                not stored.are_columns(common, config)
                 or (np.diff(common) <= 0).any()
                 or len(common) > sparse.MOST_COMMON
             ):

@@ -21,7 +21,7 @@ from .._fit.linear import Linear, Units
 from .._fit.result import Fitted
 from . import description, learners, version2
 from .description import Description, Json
-from .files import Arrays, Saved
+from .stored import Arrays, Saved
 
 _INSTANCES = 48
 # Every loss was written with a list of quantiles, which meant something for this one alone.

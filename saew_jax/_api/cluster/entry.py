@@ -13,9 +13,8 @@ from ..._data import classes, survey
 from ..._fit import settings
 from ..._storage.description import Description
 from ..._warning import warn
-from .. import fitting, updating
+from .. import describing, updating
 from ..contents import Contents, Live
-from ..model import Model, contents
 from . import collections
 from .collections import Partition
 from .rounds import Job
@@ -34,12 +33,12 @@ class Plan(NamedTuple):
     classes: Callable[[list[str]], list[str]] | None = None  # puts the labels that were found in order
 
 
-def fitted(given: fitting.Arguments) -> Model:
+def fitted(given: describing.Arguments) -> Contents:
     _refuse(given.half_life, given.coverage, given.refit, given.mesh)
     return of_partitions(given, _partitions(given.X, [getattr(given, name) for name in _VECTORS]), Plan())
 
 
-def of_partitions(given: fitting.Arguments, partitions: Sequence[Partition], plan: Plan) -> Model:
+def of_partitions(given: describing.Arguments, partitions: Sequence[Partition], plan: Plan) -> Contents:
     settings.configure(1, False, given.loss, given.quantile, given.refit, given.max_features, None)  # to refuse at once
     with_labels = losses.named(given.loss).has_classes and given.classes is None
     job = Job(partitions, with_labels, with_columns=True, note=plan.note)
@@ -48,7 +47,7 @@ def of_partitions(given: fitting.Arguments, partitions: Sequence[Partition], pla
         description = job.opened(lambda looks: _described(given, looks, job.opened_share, plan))
     for message in dict.fromkeys(str(each.message) for each in told):
         warn(message)
-    return fitting.solved(job.learned(fitting.blank(description), updating.bar_for(given.X, given.progress)))
+    return job.learned(describing.blank(description), updating.bar_for(given.X, given.progress))
 
 
 def updated(old: Contents, X: Any, vectors: Sequence[Any], mesh: Any, progress: bool) -> Contents:
@@ -76,12 +75,12 @@ def _refuse(half_life: object, coverage: object, refit: object, mesh: object) ->
         raise ValueError("mesh cannot go with Dask: a mesh splits the grid, and every process must read every row.")
 
 
-def _described(given: fitting.Arguments, looks: list[Look], share: float, plan: Plan) -> Description:
+def _described(given: describing.Arguments, looks: list[Look], share: float, plan: Plan) -> Description:
     if not (filled := [look for look in looks if look.rows]):
         raise ValueError("X is empty: it has no rows, or sample_weight is zero for all of them, or counts is.")
     layout: Any = filled[0].width, filled[0].is_sparse
     if parts := [look.columns for look in looks if look.columns]:
-        layout = survey.widened(fitting.surveyed(parts, True, True, plan.most_levels), parts, share)
+        layout = survey.widened(describing.surveyed(parts, True, True, plan.most_levels), parts, share)
         layout.missing = list(plan.missing)
     labels = np.array(list(itertools.chain(*(look.labels for look in looks))), object)
 
@@ -89,11 +88,11 @@ def _described(given: fitting.Arguments, looks: list[Look], share: float, plan: 
         found = classes.listed(labels, "y")
         return tuple(plan.classes(list(map(str, found)))) if plan.classes else found
 
-    return fitting.described(given, layout, labelled, filled[0].has_offset, list(parts[0]) if parts else ())
+    return describing.described(given, layout, labelled, filled[0].has_offset, list(parts[0]) if parts else ())
 
 
-def relabelled(model: Model, labels: Sequence[Any] | None) -> Model:
+def relabelled(model: Contents, labels: Sequence[Any] | None) -> Contents:
     """With other names for the same classes."""
-    description, learner = contents(model).description, contents(model).live.learner
+    description, learner = model.description, model.live.learner
     config = replace(description.config, classes=tuple(labels) if labels else None)
-    return Model(Contents(replace(description, config=config), Live(learner._replace(config=config))))
+    return Contents(replace(description, config=config), Live(learner._replace(config=config)))

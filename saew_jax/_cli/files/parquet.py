@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..._data.tables import stored_by_pandas
+from ..._data.arrow import stored_by_pandas
 from ..._data.words import tidy
 from . import sources
 from .inputs import Input

@@ -1,0 +1,48 @@
+"""What a file holds once it is read, and the checks on the rows in it."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._arrays import Host
+from .._fit.config import Config
+from .._fit.result import Fitted
+from .._fit.rows import Csr, Rows
+from . import version2
+from .description import Description
+
+Arrays: TypeAlias = Mapping[str, Host]
+
+
+class Saved(NamedTuple):
+    description: Description
+    fitted: Fitted
+    state: Arrays | None  # what it takes to go on learning
+
+
+def row_fields(config: Config) -> dict[str, str]:
+    return version2.ROWS | (version2.SPARSE if config.sparse else version2.DENSE)
+
+
+def pending_rows(arrays: Arrays, config: Config) -> Rows:
+    return stored_rows(arrays, version2.PENDING, max(config.page_rows, config.slice_rows), config)
+
+
+def stored_rows(arrays: Arrays, folder: str, most: int, config: Config) -> Rows:
+    y, weights, counts, *values = (arrays[folder + name] for name in row_fields(config))
+    X = Csr(*values) if config.sparse else values[0]
+    if isinstance(X, Csr):
+        fits = X.indptr.shape == (len(y) + 1,) and X.indices.shape == X.data.shape == (X.indptr[-1],)
+        fits = fits and bool((np.diff(X.indptr) >= 0).all()) and are_columns(X.indices, config)
+    else:
+        fits = X.shape == (len(y), config.dim)
+    fits = fits and 0 < len(y) <= most and y.shape == weights.shape == counts.shape == (len(y),)
+    fits = fits and bool((weights > 0).all() and (counts > 0).all())
+    if not (fits and all(np.isfinite(part).all() for part in (*values, y, weights, counts))):
+        raise ValueError(f"its {folder.split('/')[-2]} rows are malformed")
+    return Rows(X, y, weights, counts)
+
+
+def are_columns(indices: Host, config: Config) -> bool:
+    return indices.dtype.kind == "i" and indices.ndim == 1 and bool(((indices >= 0) & (indices < config.dim)).all())
