@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The quick tests spend most of their time compiling, which this halves. Most slow ones compile as users do.
 UNOPTIMISED := --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0
 
-.PHONY: demo test test-slow lint benchmarks
+.PHONY: demo test test-slow lint benchmarks scoreboard
 
 demo: .venv/demo.stamp
 	$(BIN)/python examples/chicago.py
@@ -22,6 +22,9 @@ lint: .venv/dev.stamp
 
 benchmarks: .venv/benchmarks.stamp
 	$(BIN)/python -m benchmarks.speed
+
+scoreboard: .venv/benchmarks.stamp
+	$(BIN)/python -m benchmarks.scoreboard
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

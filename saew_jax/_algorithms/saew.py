@@ -204,7 +204,8 @@ def _next_bound(state: State, steps: Array, gradient_size: Array) -> _Bound:
     epsilon = 2 * jnp.sqrt(2 * (error / params.alpha) * params.d0 * state.current.params.radius / n)
     # Epsilon_0 = U does not compete, as in the proof: it says nothing of the risk at zero.
     improves = (epsilon < state.radius) | ~has_started(state)
-    is_due = (_session_for(params, epsilon) > state.session) | (steps % _SETTLING == 0)
+    # With this remainder, a count that has stopped at the largest integer settles at every step.
+    is_due = (_session_for(params, epsilon) > state.session) | (steps % _SETTLING == _SETTLING - 1)
     return _Bound(norm, epsilon, jnp.where(improves, epsilon, state.radius), improves, is_due)
 
 
