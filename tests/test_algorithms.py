@@ -98,6 +98,13 @@ def test_truncation(values, d0):
         np.testing.assert_array_equal(truncate(theta, d0), reference.truncate(theta, d0))
 
 
+@pytest.mark.parametrize("dim", [1, 64, 257])
+def test_truncation_of_a_batch_with_many_ties(dim):
+    rng = np.random.default_rng(dim)
+    thetas, sizes = rng.integers(-3, 4, (40, dim)).astype(np.float32), rng.integers(dim + 2, size=40)
+    np.testing.assert_array_equal(truncate(thetas, sizes), list(map(reference.truncate, thetas, sizes)))
+
+
 class Leader(NamedTuple):
     """Follow the leader, which is enough for i.i.d. gradients."""
 

@@ -102,6 +102,16 @@ def test_the_scale_of_the_gradients_is_immaterial(module, params, scale):
     np.testing.assert_allclose(ours, expected, atol=1e-4 * max(1, np.abs(expected).max()))
 
 
+@pytest.mark.parametrize("case", ["boa", "eg", "ball", "saew", "saew-focused"])
+@pytest.mark.parametrize("size", [1.5e38, 2e-38])
+def test_a_gradient_at_the_end_of_float32s_range_gives_no_nan(case, size):
+    (module, params), grads = CASES[case], 0 * GRADS
+    grads[3, 0] = -size
+    state, iterates = replay(module.step, module.init(params), grads, iterate)
+    assert state.skipped == 0
+    assert (np.abs(iterates).sum(1) <= 1 + 1e-6).all()
+
+
 @each
 def test_a_new_state_can_be_donated(module, params):
     params = jax.tree.map(jnp.asarray, params)

@@ -40,6 +40,12 @@ def test_a_sweep_equals_separate_runs(x64):
         np.testing.assert_allclose(swept.sparse_estimate[k], alone.state.sparse_estimate, atol=1e-9)
 
 
+@pytest.mark.parametrize("place", range(3))
+def test_a_sweep_checks_every_value(place):
+    with pytest.raises(ValueError, match=r"^U must be positive"):
+        saew_jax.sweep(saew, PARAMS, {"alpha": [1.0] * 4, "U": np.insert([1.0, 2.0], place, -1), "B": [1.0]}, X, y)
+
+
 def test_drivers_run_under_jit():
     def fitted(X, y):
         swept = saew_jax.sweep(saew, PARAMS, {"alpha": [1e3, 1e4]}, X, y).state

@@ -94,8 +94,9 @@ def summed(terms: Array) -> Array:
 
 
 def reciprocal(size: Array) -> Array:
-    """1 / size, and finite at zero, where it is to multiply a zero."""
-    return 1 / larger(size, jnp.finfo(size.dtype).tiny)
+    """1 / size, kept among the normal numbers. So it is finite at zero, and is never rounded to zero."""
+    tiny = jnp.finfo(size.dtype).tiny
+    return 1 / jnp.where(size < 1 / tiny, larger(size, tiny), 1 / tiny)
 
 
 def larger(a: Array, b: ArrayLike) -> Array:

@@ -93,10 +93,9 @@ def sweep(
         if np.ndim(values) == 0 or len(values) == 0:
             raise ValueError(f"grid[{name!r}] must be a non-empty list of values, got {values!r}.")
     # Only init knows what is valid. These few combinations hold every value.
-    for values in itertools.islice(
-        zip(*map(itertools.cycle, grid.values()), strict=False), max(map(len, grid.values()))
-    ):
-        state = algorithm.init(dataclasses.replace(params, **dict(zip(grid, values, strict=True))))
+    for index in range(max(map(len, grid.values()))):
+        chosen = {name: list(values)[index % len(values)] for name, values in grid.items()}
+        state = algorithm.init(dataclasses.replace(params, **chosen))
     axes = [jnp.asarray(values, getattr(state.params, name).dtype) for name, values in grid.items()]
     choices = np.array(list(itertools.product(*(range(len(axis)) for axis in axes)))).T
     shared = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(choices[0]), *leaf.shape)), state.params)
