@@ -57,6 +57,8 @@ def _measured(trial: Trial, solver: str) -> tuple[float, float]:
         result = trial.run(chosen)
         result = trial.run(chosen) if events else result
     jax.monitoring.unregister_event_duration_listener(note)
+    if solver == "glm":
+        jax.clear_caches()  # each shape has its own program, and Linux has room to map only some dozens of them
     return result
 
 
