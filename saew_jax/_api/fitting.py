@@ -66,6 +66,7 @@ def fit(
         memory_limit: Bytes of working memory. The sample and the pages shrink to fit, or else the problem is refused.
         progress: Show a bar on standard error, or in a notebook.
 
+    >>> import numpy as np
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(1000, 30))
     >>> model = fit(X, 2 * X[:, 3] - X[:, 7] + 0.1 * rng.normal(size=1000))
