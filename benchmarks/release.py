@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-LATEST = "460fb67"
+LATEST = "ebf4d7a"
 Caller = Callable[..., Any]
 _ROOT = Path(__file__).parent.parent
 

@@ -1,4 +1,4 @@
-"""The states of `aggregate` in `fixtures/version2/mixtures.pickle.gz`: that release ran this file."""
+"""The states of `aggregate` in `fixtures/versionN/mixtures.pickle.gz`: each release ran this file."""
 
 import gzip
 import pickle

@@ -1,4 +1,4 @@
-"""The fits that release 460fb67 saved in `fixtures/version2/models`, one for each kind of state. They never change.
+"""The fits that each release saved in `fixtures/versionN/models`, one for each kind of state. They never change.
 
 To write a new release's, run this file with that release first on the path, and the folder as its argument.
 """
@@ -34,6 +34,13 @@ CASES = {
     "classes, thinned": (21_000, 6, {"loss": "logistic", "classes": ["low", "middle", "high"]}),
     "crowded": (8300, 130, {}),
 }
+SINCE_VERSION3 = {
+    "targets": (4500, 6, {}),
+    "huber": (4500, 6, {"loss": "huber"}),
+    "amounts": (4500, 6, {"loss": "tweedie", "power": 1.3}),
+    "sparse events": (3000, 1500, {"loss": "logistic"}),
+}
+CASES |= SINCE_VERSION3
 # So that a small table has more useful columns than the solver takes.
 CROWDING = {"_WIDEST_WHOLE": 128, "_MOST_COLUMNS": 8}
 
@@ -53,7 +60,8 @@ def stream(name):
         offset = rng.randint(3, size=rows) / 2
         return X, {"y": rng.poisson(np.exp(signal + offset)), "offset": offset}
     y = noisy > 0 if options.get("loss") == "logistic" else noisy
-    return sparse.csr_array(X) if name == "sparse" else X, {"y": y, "sample_weight": 1 + np.arange(rows) % 2}
+    y = {"targets": np.column_stack([y, y + X[:, 4]]), "amounts": noisy.clip(0)}.get(name, y)
+    return sparse.csr_array(X) if name.startswith("sparse") else X, {"y": y, "sample_weight": 1 + np.arange(rows) % 2}
 
 
 def limits(name):

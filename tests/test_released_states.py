@@ -1,51 +1,71 @@
 """JAX states that a release saved go on as they did under that release."""
 
 import gzip
+import lzma
 import pickle
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+import released_glm
 import released_mixtures as mixtures
 from flax import serialization
 from released_states import HALF, leaves, runner
 
 from saew_jax import aggregate
 
-SAVED = {
-    f"{path.parent.name}, {name}": (name, saved)
-    for path in sorted(Path(__file__).parent.glob("fixtures/*/states.pickle.gz"))
-    for name, saved in pickle.loads(gzip.decompress(path.read_bytes())).items()
-}
+
+def of_each_release(file, decompress=gzip.decompress):
+    return {
+        f"{path.parent.name}, {name}": (name, saved)
+        for path in sorted(Path(__file__).parent.glob(f"fixtures/*/{file}"))
+        for name, saved in pickle.loads(decompress(path.read_bytes())).items()
+    }
+
+
+def restored(blank, saved):
+    """In each form that the release could save. Orbax and `numpy.savez` need the same leaves."""
+    assert [(path, leaf.shape, leaf.dtype) for path, leaf in leaves(blank)] == [
+        (path, leaf.shape, leaf.dtype) for path, leaf in saved["leaves"]
+    ]
+    yield jax.tree.unflatten(jax.tree.structure(blank), [leaf for _, leaf in saved["leaves"]])
+    if "pickle" in saved:
+        yield pickle.loads(saved["pickle"])
+    if "flax" in saved:
+        yield serialization.from_bytes(blank, saved["flax"])
+
+
+SAVED, MIXTURES = of_each_release("states.pickle.gz"), of_each_release("mixtures.pickle.gz")
+GLM = of_each_release("glm.pickle.xz", lzma.decompress)
 
 
 @pytest.mark.parametrize(("name", "saved"), SAVED.values(), ids=SAVED)
 @pytest.mark.heavy
 def test_a_state_goes_on(name, saved):
     blank, run = runner(name)
-    assert [(path, leaf.shape, leaf.dtype) for path, leaf in leaves(blank)] == [
-        (path, leaf.shape, leaf.dtype) for path, leaf in saved["leaves"]
-    ]
-    states = [jax.tree.unflatten(jax.tree.structure(blank), [leaf for _, leaf in saved["leaves"]])]
-    if "pickle" in saved:
-        states.append(pickle.loads(saved["pickle"]))
-    if "flax" in saved:
-        states.append(serialization.from_bytes(blank, saved["flax"]))
-    for state in states:
+    for state in restored(blank, saved):
         np.testing.assert_allclose(run(state, slice(HALF, None))[1], saved["later"], atol=1e-5)
 
 
-MIXTURES = pickle.loads(gzip.decompress((Path(__file__).parent / "fixtures/version2/mixtures.pickle.gz").read_bytes()))
-
-
-@pytest.mark.parametrize("name", MIXTURES)
+@pytest.mark.parametrize(("name", "saved"), GLM.values(), ids=GLM)
 @pytest.mark.heavy
-def test_a_mixture_goes_on(name, tmp_path):
+def test_a_glm_reads_as_it_did_and_goes_on(name, saved):
+    for state in restored(released_glm.blank(name), saved):
+        for reading, expected in saved["readings"].items():
+            np.testing.assert_allclose(getattr(state, reading), expected, atol=1e-5, err_msg=reading)
+        later = released_glm.stepped(state, name, released_glm.HALF)
+        error = np.asarray(later.standard_error)
+        assert (abs(later.estimate - saved["later"]) < error).all()
+
+
+@pytest.mark.parametrize(("name", "saved"), MIXTURES.values(), ids=MIXTURES)
+@pytest.mark.heavy
+def test_a_mixture_goes_on(name, saved, tmp_path):
     """A delay has gained leaves, which come last. Its guard may then move the weights, and must lose nothing by it."""
     import orbax.checkpoint as orbax
 
-    saved, (forecasts, y) = MIXTURES[name], (each[mixtures.HALF :] for each in (mixtures.FORECASTS, mixtures.Y))
+    forecasts, y = (each[mixtures.HALF :] for each in (mixtures.FORECASTS, mixtures.Y))
     blank, old = aggregate(forecasts[:1], y[:1], **mixtures.SETTINGS[name]).state, pickle.loads(saved["pickle"])
     paths, delay = [path for path, _ in leaves(blank)], mixtures.SETTINGS[name].get("delay")
     assert paths[: len(saved["leaves"]) if delay else None] == [path for path, _ in saved["leaves"]]
