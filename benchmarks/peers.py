@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 from scipy.special import logit
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LassoCV, LogisticRegressionCV, SGDClassifier, SGDRegressor
+from sklearn.linear_model import LassoCV, LogisticRegressionCV, RidgeCV, SGDClassifier, SGDRegressor
 from sklearn.preprocessing import StandardScaler
 
 from . import report
@@ -50,6 +50,18 @@ def logistic_cv(X: np.ndarray, y: np.ndarray) -> Linear:
     estimator = LogisticRegressionCV(
         Cs=np.geomspace(3e-3, 3, 10), l1_ratios=(1.0,), solver="liblinear", scoring="neg_log_loss",
         intercept_scaling=10, tol=1e-3, random_state=0, use_legacy_attributes=False,
+    )  # fmt: skip
+    return _standardised(_fitted(estimator), X, y, scale_y=False)[0]
+
+
+def ridge_cv(X: np.ndarray, y: np.ndarray) -> Linear:
+    return _standardised(_fitted(RidgeCV(np.geomspace(1e-3, 1e6, 46))), X, y)[0]
+
+
+def logistic_ridge_cv(X: np.ndarray, y: np.ndarray) -> Linear:
+    estimator = LogisticRegressionCV(
+        Cs=np.geomspace(1e-5, 1e2, 15), l1_ratios=(0.0,), scoring="neg_log_loss", max_iter=300,
+        use_legacy_attributes=False,
     )  # fmt: skip
     return _standardised(_fitted(estimator), X, y, scale_y=False)[0]
 

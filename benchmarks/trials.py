@@ -13,7 +13,7 @@ import saew_jax
 from . import models, problems, report, sparse_tables
 from .orders import Ordered
 from .problems import SIMULATIONS, Simulation
-from .tasks import LOSSES, Task, mean_loss, ordinary_tasks
+from .tasks import LOSSES, Task, mean_loss, ordinary_tasks, wide_tasks
 
 # A model is as good as perfect at this share of the baseline's loss. Below it, a ratio would compare rounding errors.
 _PERFECT = 0.01
@@ -60,6 +60,17 @@ def _held_out(task: Task, rows: np.ndarray, solver: Solver) -> tuple[float, floa
     seconds, model = report.timed(functools.partial(solver, task.X[rows], task.y[rows], **task.options))
     loss = mean_loss(task.options, task.X[task.test] @ model.coef.T + model.intercept, task.y[task.test])
     return seconds, max(loss, _PERFECT * _baseline_loss(task))
+
+
+def wide(seed: int) -> Iterator[Trial]:
+    """Real tables with few rows for their columns."""
+    for tasks in wide_tasks(seed):
+        section, is_wide = f"wide, {tasks[0].options['loss']}", tasks[0].X.shape[1] > WIDE
+        yield Trial(section, tasks[0].name, functools.partial(cross_validated, tasks), is_wide=is_wide)
+
+
+def cross_validated(folds: list[Task], solver: Solver) -> tuple[float, float]:
+    return tuple(np.mean([_held_out(task, task.train, solver) for task in folds], 0))
 
 
 def _baseline_loss(task: Task) -> float:
@@ -137,5 +148,5 @@ def _backtest(X: np.ndarray, y: np.ndarray, solver: Solver) -> tuple[float, floa
 
 
 GROUPS: dict[str, Callable[[int], Iterator[Trial]]] = {
-    group.__name__: group for group in (simulations, real, streams, classes, sparse, backtests)
+    group.__name__: group for group in (simulations, real, wide, streams, classes, sparse, backtests)
 }
