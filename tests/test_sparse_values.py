@@ -34,13 +34,13 @@ def test_the_prior_finds_the_mixture_and_gives_its_posterior_mean():
     rng = np.random.default_rng(0)
     c, scale = rng.lognormal(3, 1, 20_000), rng.lognormal(size=20_000)
     m = rng.normal(size=20_000) * (rng.random(20_000) < 0.2) / scale + rng.normal(size=20_000) / c**0.5
-    evidence, mixtures = prior.Evidence(c * m * m, c, np.ones(len(c))), prior.FIRST_MIXTURES
+    evidence, mixtures = prior.Cavities(c * m * m, c, np.ones(len(c))), prior.FIRST_MIXTURES
     for _ in range(10):
-        found, mixtures, kept = prior.fitted(mixtures, np.full(2, 30.0), np.stack([0 * scale + 1, scale]), evidence)
+        found, mixtures, shares = prior.fitted(mixtures, np.full(2, 30.0), np.stack([0 * scale + 1, scale]), evidence)
     assert found.choice == 1 and found.weights @ found.variances == pytest.approx(0.2, rel=0.1)
     variances = found.variances[:, None] / scale**2
     w = found.weights[:, None] * stats.norm.pdf(m, 0, np.sqrt(variances + 1 / c))
-    np.testing.assert_allclose(kept, np.sum(w * variances / (variances + 1 / c), 0) / w.sum(0), rtol=1e-3)
+    np.testing.assert_allclose(shares.kept, np.sum(w * variances / (variances + 1 / c), 0) / w.sum(0), rtol=1e-3)
 
 
 def test_steps_reach_the_minimum_of_a_page_its_past_and_the_penalties():

@@ -2,9 +2,7 @@
 
 import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Iterator
 
 import jax
 
@@ -13,10 +11,6 @@ from .._losses import LOSSES, Loss
 from .._losses.multinomial import AgainstRest
 from . import threads
 
-Result = TypeVar("Result")
-
-# A first fit is mostly compilation. XLA's older CPU code generator takes a third less time, and its code runs as fast.
-_QUICK: dict[str, bool | int | str] = {"xla_cpu_use_fusion_emitters": False}
 # Nearby widths share programs: those in a step of this size, or of this share of the width if that is more.
 _WIDTH_STEP, _WIDTH_SHARE = 64, 0.25
 
@@ -48,22 +42,3 @@ def engine_settings() -> Iterator[None]:
         threads.single(),
     ):
         yield
-
-
-def jit(function: Callable[..., Result], static: tuple[str, ...] = ()) -> Callable[..., Result]:
-    """`jax.jit` for a function that is never called from another jitted one. It sets no global option."""
-
-    @functools.cache
-    def compiled() -> Callable[..., Result]:
-        return jax.jit(function, static_argnames=static, compiler_options=_options())
-
-    return functools.wraps(function)(lambda *args, **kwargs: compiled()(*args, **kwargs))
-
-
-@functools.cache
-def _options() -> dict[str, bool | int | str] | None:
-    try:
-        jax.jit(lambda x: x, compiler_options=_QUICK).lower(0).compile()
-    except jax.errors.JaxRuntimeError:  # a release of XLA without it
-        return None
-    return _QUICK

@@ -24,7 +24,11 @@ def over_targets(function: Callable[[A], B], arguments: A, dim: int) -> B:
 
 
 def safe_to_vmap(function: Callable[..., B]) -> Callable[..., B]:
-    """The function, jitted, which a caller's `vmap` runs in turn on a CPU. There it has no reverse-mode gradient."""
+    """The function, jitted, which a caller's `vmap` runs in turn on a CPU. There it has no reverse-mode gradient.
+
+    Its matrix products keep all their digits on an accelerator too.
+    """
+    function = jax.default_matmul_precision("highest")(function)
     return jax.jit(functools.partial(_by_platform, _in_turn(function), function))
 
 

@@ -3,6 +3,8 @@
 With g and lambda the loss's slope and curvature, averaged over the posterior of the row's prediction, the row has
 the target prediction - g / lambda and the weight w lambda. The latest rows stay open, and their quadratics follow
 the fit. An older one is closed with the quadratic that it had.
+
+With `max_rows` the square loss comes here too, and the open rows stand in for the summary's products: see `wide`.
 """
 
 from collections.abc import Callable
@@ -13,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._bayes import forms, sweep
 from ..._losses.kinked import MEAN_GAP
 from ..control import select, varying_like
 from ..sums import ratio, root_mean_square
-from . import constant, posterior
+from . import constant, posterior, wide
 from .loss import RowLoss
 from .posterior import Evidence
-from .solution import MOST_SWEEPS, Solution, tolerance
+from .solution import Solution
 from .summary import Block, Scores, Summary
 
 # No row is closed before this many more have shaped the fit, so single rows learn as well as blocks do.
@@ -56,10 +59,11 @@ class Memory(NamedTuple):
     columns: Summary  # x under the weights w alone. The prior is in its units, which do not move with the fit.
 
     @staticmethod
-    def zeros(dim: int, dtype: np.dtype) -> "Memory":
-        rows = Rows(jnp.zeros((OPEN_ROWS, dim), dtype), *[jnp.zeros(OPEN_ROWS, dtype)] * 4)
+    def zeros(dim: int, max_rows: int | None, dtype: np.dtype) -> "Memory":
+        size = max_rows or OPEN_ROWS
+        rows = Rows(jnp.zeros((size, dim), dtype), *[jnp.zeros(size, dtype)] * 4)
         columns = Summary.zeros(1, dim - 1, dtype)  # only its spreads are read, but Orbax saves no empty array
-        return Memory(rows, Summary.zeros(dim, 1, dtype), Scores.zeros(dim, 1, dtype), columns)
+        return Memory(rows, Summary.zeros(dim, 1, dtype, max_rows is None), Scores.zeros(dim, 1, dtype), columns)
 
 
 class _Quadratics(NamedTuple):
@@ -68,7 +72,7 @@ class _Quadratics(NamedTuple):
     size: Array  # the root mean square of the slope
 
 
-_Progress = tuple[Solution, Rows, Array, Array]  # then a count, and whether to go on
+_Progress = tuple[Solution, Array, Array, Array]  # then the open rows' predictions and doubts, and a count
 
 
 def learn(loss: RowLoss, solution: Solution, memory: Memory, block: Block) -> tuple[Solution, Memory]:
@@ -80,23 +84,68 @@ def learn(loss: RowLoss, solution: Solution, memory: Memory, block: Block) -> tu
     is_fresh = closed.weight.value == 0
     is_cold = is_fresh & (_all_equal(old) | (jnp.sum(old.w > 0) < _FEW_ROWS))
     is_flat = is_fresh & _all_equal(rows)
-    solution, rows = _started(loss, solution, rows, n, is_cold)
+    start, rows = _started(loss, solution, rows, n, is_cold)
+    solution = start._replace(posterior=posterior.opened(start.posterior, block, is_cold))
+    if closed.has_products:
+        solution, rows = _settled(loss, solution, rows, memory, block, is_flat)
+        return _moderated(loss, solution), _with_oldest_closed(loss, solution, rows, memory, n, is_flat)
+    # Every open row adds to the cost of a solve here, so the oldest are closed first.
+    memory = _with_oldest_closed(loss, start, rows, memory, n, is_flat)
+    solution, rows = _settled(loss, solution, memory.open, memory, block, is_flat)
+    solution = _moderated(loss, solution)
+    closed = wide.following(memory.closed, start, solution, held(loss, solution, rows, n))
+    return solution, memory._replace(open=rows, closed=closed)
 
+
+def held(loss: RowLoss, solution: Solution, rows: Rows, n: Array) -> forms.Rows[Array]:
+    """For its G alone."""
+    curvature = _quadratics(_slope(loss, rows, solution.unit[0], n), rows, solution.unit[0]).curvature
+    Z = _standardised(solution.summary, rows)
+    return wide.gram(solution.summary, Z, rows.w * curvature, solution.posterior.freedom[0])
+
+
+def _settled(
+    loss: RowLoss, start: Solution, rows: Rows, memory: Memory, block: Block, is_flat: Array
+) -> tuple[Solution, Rows]:
     def one_round(progress: _Progress) -> _Progress:
-        solution, rows, is_due = _round(loss, progress[0], progress[1], memory, block)
-        return solution, rows, progress[2] + 1, is_due
+        solution, prediction, doubt, rounds = progress
+        now = rows._replace(prediction=prediction, doubt=doubt)
+        solution, now = _round(loss, start, solution, now, memory, block, rounds)
+        return solution, now.prediction, now.doubt, rounds + 1
 
-    first = varying_like((solution, rows, jnp.int32(0), ~is_flat), rows.X)
-    solution, rows, *_ = lax.while_loop(lambda p: p[3] & (p[2] < MOST_SWEEPS), one_round, first)
+    def is_due(progress: _Progress) -> Array:
+        mismatch, rounds = progress[0].posterior.mismatch[0], progress[3]
+        return ~is_flat & (rounds < sweep.MOST) & ((mismatch > 1) | (rounds == 0))
 
-    latest = jnp.argsort(rows.w > 0, stable=True)[-OPEN_ROWS:]
+    first = varying_like((start, rows.prediction, rows.doubt, jnp.int32(0)), rows.X)
+    solution, prediction, doubt, _ = lax.while_loop(is_due, one_round, first)
+    return solution, rows._replace(prediction=prediction, doubt=doubt)
+
+
+def _moderated(loss: RowLoss, solution: Solution) -> Solution:
+    """Log-odds of mean p and variance s^2 give about the probability of p / sqrt(1 + pi s^2 / 8) (MacKay, 1992).
+
+    s^2 is that of the rows near the boundary. It only counts on few rows for their columns.
+    """
+    if not loss.has_classes:
+        return solution
+    variance = solution.unit**2 * solution.posterior.freedom / solution.posterior.h
+    return solution._replace(estimate=solution.estimate / jnp.sqrt(1 + np.pi / 8 * variance)[:, None])
+
+
+def _with_oldest_closed(
+    loss: RowLoss, solution: Solution, rows: Rows, memory: Memory, n: Array, is_flat: Array
+) -> Memory:
+    latest = jnp.argsort(rows.w > 0, stable=True)[-len(memory.open.w) :]
     kept = jax.tree.map(lambda leaf: leaf[latest], rows)
     # While all targets are equal no quadratic means anything, so the open rows stand for the others too.
     kept = kept._replace(w=kept.w * jnp.where(is_flat, rows.w.sum() / kept.w.sum(), 1))
     leaving = rows._replace(w=jnp.where(is_flat, 0, rows.w.at[latest].set(0)))
-    quadratics = _quadratics(_slope(loss, rows, solution.unit[0], n), rows, solution.unit[0])
-    closed, scores, _ = _merged(memory, leaving, quadratics)
-    return solution, Memory(kept, closed, scores, memory.columns)
+    if not memory.closed.has_products:  # no block is longer than the memory, so only old rows leave
+        leaving = jax.tree.map(lambda leaf: leaf[: len(latest)], leaving)
+    quadratics = _quadratics(_slope(loss, rows, solution.unit[0], n), leaving, solution.unit[0])
+    closed, scores, *_ = _merged(memory, leaving, quadratics, solution)
+    return Memory(kept, closed, scores, memory.columns)
 
 
 def _joined(old: Rows, solution: Solution, block: Block) -> Rows:
@@ -105,9 +154,9 @@ def _joined(old: Rows, solution: Solution, block: Block) -> Rows:
     prediction = jnp.clip(solution.linear(block.X)[0], *_extremes(old.prediction, old.w))
     new = Rows(block.X, block.Y[:, 0], block.w, prediction, jnp.broadcast_to(doubt, block.w.shape))
     rows = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), old, new)
-    # A row without weight becomes a copy of one with, so that the loss is never asked about anything else.
+    # A row without weight gets the target and the prediction of one with, so the loss meets no others.
     sources = jnp.where(rows.w > 0, jnp.arange(len(rows.w)), rows.w.argmax())
-    return jax.tree.map(lambda leaf: leaf[sources], rows)._replace(w=rows.w)
+    return jax.tree.map(lambda leaf: leaf[sources], rows)._replace(X=rows.X, w=rows.w)
 
 
 def _started(loss: RowLoss, solution: Solution, rows: Rows, n: Array, is_cold: Array) -> tuple[Solution, Rows]:
@@ -119,19 +168,22 @@ def _started(loss: RowLoss, solution: Solution, rows: Rows, n: Array, is_cold: A
     shares = rows.w / rows.w.sum()
     at = constant.best(slopes, shares, n)
     unit = constant.unit(slopes, shares, rows.y, at)
-    cold = Solution.zeros(rows.X.shape[1], 1, at.dtype)._replace(unit=unit[None], level=at[None])
+    cold = Solution.zeros(rows.X.shape[1], 1, at.dtype, solution.summary.has_products)
+    cold = cold._replace(unit=unit[None], level=at[None])
     cold_rows = rows._replace(prediction=jnp.full_like(shares, at), doubt=jnp.full_like(shares, unit / jnp.sqrt(n)))
     wider = jnp.maximum(solution.unit, unit)
     sites = solution.posterior._replace(nu=solution.posterior.nu * ratio(solution.unit, wider)[:, None])
     return select(is_cold, (cold, cold_rows), (solution._replace(unit=wider, posterior=sites), rows))
 
 
-def _round(loss: RowLoss, past: Solution, rows: Rows, memory: Memory, block: Block) -> tuple[Solution, Rows, Array]:
-    """A sweep on the present quadratics, a step towards its mean, and whether another round is due."""
+def _round(
+    loss: RowLoss, start: Solution, past: Solution, rows: Rows, memory: Memory, block: Block, earlier: Array
+) -> tuple[Solution, Rows]:
+    """A sweep on the present quadratics, and a step towards its mean."""
     unit, n = past.unit[0], block.seen.rows
     slope = _slope(loss, rows, unit, n)
     quadratics = _quadratics(slope, rows, unit)
-    summary, scores, Z = _merged(memory, rows, quadratics)
+    summary, scores, Z, targets = _merged(memory, rows, quadratics, start)
 
     # The sandwich estimate of the intercept's standard error sets h, so neither the loss's scale nor
     # overdispersion needs a setting. Classes that are fitted perfectly would make it zero.
@@ -140,58 +192,74 @@ def _round(loss: RowLoss, past: Solution, rows: Rows, memory: Memory, block: Blo
     if loss.has_classes:
         error = jnp.maximum(error, jnp.sqrt(block.seen.weight.value / curvature / n))
     h = jnp.minimum((unit / error) ** 2, n / jnp.finfo(n.dtype).eps)
-    (G, b), spread = summary.correlations(), summary.spread
-    prior_unit = ratio(spread[:-1], memory.columns.spread)
-    evidence = Evidence(G, b[0] * spread[-1] / unit, h, scores.factor(summary)[0], prior_unit)
-    fitted, variance = posterior.sweep(jax.tree.map(lambda leaf: leaf[0], past.posterior), evidence, Z)
+    fitted = jax.tree.map(lambda leaf: leaf[0], past.posterior)
+    if summary.has_products:
+        G, b = summary.correlations()
+        form: forms.Form[Array] = forms.CrossProducts(G, b[0] * summary.spread[-1] / unit)
+    else:
+        form = wide.around(
+            start, summary, wide.gram(summary, Z, rows.w * quadratics.curvature, fitted.freedom), targets
+        )
+    evidence = Evidence(h, scores.factor(summary)[0], ratio(summary.spread[:-1], memory.columns.spread), block)
+    solved = posterior.solved(fitted, form, Z)
+    fitted = posterior.revised(fitted, form, solved, evidence, earlier)
     proposal = Solution.of(summary, jax.tree.map(lambda leaf: leaf[None], fitted), past.unit)
+    if not summary.has_products:
+        proposal = proposal._replace(level=proposal.level + start.at_mean_of(summary))
 
-    move = proposal.linear(rows.X)[0] - rows.prediction
-    foreseen = jnp.sum(rows.w * quadratics.curvature * move * move)
+    move = jnp.where(rows.w > 0, proposal.linear(rows.X)[0] - rows.prediction, 0)
+    along = rows.w * (move / unit)  # the square of a move could underflow
+    foreseen = jnp.sum(along * quadratics.curvature * move)
 
     def overshoots(t: Array) -> Array:
         later = _quadratics(slope, rows._replace(prediction=rows.prediction + t * move), unit).slope
-        return ~(jnp.sum(rows.w * (later - quadratics.slope) * move) <= _OVERSHOOT * foreseen) & (t > _SHORTEST_STEP)
+        return ~(jnp.sum(along * (later - quadratics.slope)) <= _OVERSHOOT * foreseen) & (t > _SHORTEST_STEP)
 
     t = lax.while_loop(overshoots, lambda t: t / 2, varying_like(jnp.ones_like(h), move))
     # A harmonic mean, which at most doubles a doubt: a wider one raises the curvature, which narrows the next.
-    doubt = unit * jnp.minimum(jnp.sqrt(1 / h + variance), _REACH)
+    doubt = unit * jnp.minimum(jnp.sqrt((1 + solved.variances) / h), _REACH)
     growth = 2 * doubt / (doubt + rows.doubt)
-    is_due = (
-        (fitted.mismatch > tolerance(block.share))
-        | (foreseen / curvature * h / unit / unit > _NOTABLE_STEP * (1 + fitted.freedom))
-        | (jnp.sum(rows.w * jnp.log(growth) ** 2) > _NOTABLE_CHANGE * block.seen.weight.value)
-    )
-    rows = rows._replace(prediction=rows.prediction + t * move, doubt=rows.doubt * growth)
-    return past.towards(proposal, t), rows, is_due
+    step = foreseen / (curvature * unit) * h / (_NOTABLE_STEP * (1 + fitted.freedom))
+    change = jnp.sum(rows.w * jnp.log(growth) ** 2) / (_NOTABLE_CHANGE * block.seen.weight.value)
+    mismatch = jnp.maximum(proposal.posterior.mismatch, jnp.maximum(step, change))
+    proposal = proposal._replace(posterior=proposal.posterior._replace(mismatch=mismatch))
+    return past.towards(proposal, t), rows._replace(prediction=rows.prediction + t * move, doubt=rows.doubt * growth)
 
 
-def _slope(loss: RowLoss, rows: Rows, unit: Array, n: Array) -> Callable[[Array], Array]:
+def _slope(loss: RowLoss, rows: Rows, unit: Array, n: Array) -> Callable[[Array, Array], Array]:
     """The slope of each row's loss, with any kink rounded."""
     residual = jnp.average(jnp.clip(jnp.abs(rows.y - rows.prediction), _EXACT * unit, unit), weights=rows.w)
     share = jnp.maximum(_BANDWIDTH * n**-0.25, loss.threshold / MEAN_GAP)
     bandwidth = jnp.maximum(share * residual, jnp.finfo(n.dtype).tiny)
-    return lambda predictions: loss.slope(predictions, jnp.broadcast_to(rows.y, predictions.shape), bandwidth)
+    return lambda predictions, y: loss.slope(predictions, jnp.broadcast_to(y, predictions.shape), bandwidth)
 
 
-def _quadratics(slope: Callable[[Array], Array], rows: Rows, unit: Array) -> _Quadratics:
+def _quadratics(slope: Callable[[Array, Array], Array], rows: Rows, unit: Array) -> _Quadratics:
     """g = E slope(p + doubt xi) and lambda = E xi slope(p + doubt xi) / doubt, for a standard normal xi."""
     nodes, masses = (jnp.asarray(each, unit.dtype)[:, None] for each in (_NODES, _MASSES / _MASSES.sum()))
     doubt = jnp.maximum(rows.doubt, 2 * jnp.finfo(unit.dtype).eps * jnp.abs(rows.prediction))  # or the nodes coincide
-    slopes = slope(rows.prediction[None] + nodes * doubt[None])
+    slopes = slope(rows.prediction[None] + nodes * doubt[None], rows.y)
     g = jnp.sum(masses * slopes, 0)
     curvature = ratio(jnp.sum(masses * nodes * (slopes - g[None]), 0), doubt)
     return _Quadratics(g, jnp.maximum(curvature, ratio(jnp.abs(g), _REACH * unit)), root_mean_square(slopes, masses))
 
 
-def _merged(memory: Memory, rows: Rows, quadratics: _Quadratics) -> tuple[Summary, Scores, Array]:
-    """The closed rows with these, and their x in its standard units."""
+def _merged(
+    memory: Memory, rows: Rows, quadratics: _Quadratics, start: Solution
+) -> tuple[Summary, Scores, Array, Array]:
+    """The closed rows with these, their x in its standard units, and their targets as it holds them."""
     targets = rows.prediction - ratio(quadratics.slope, quadratics.curvature)
+    if not memory.closed.has_products:
+        targets -= start.linear(rows.X)[0]
     summary = memory.closed.merge(jnp.column_stack([rows.X, targets]), rows.w * quadratics.curvature)
-    # A row that is fitted beyond doubt has no weight, and can lie any distance out. Its square must stay finite.
-    limit = 1 / jnp.finfo(targets.dtype).eps
-    Z = jnp.clip(summary.standardised(rows.X), -limit, limit)
-    return summary, memory.scores.merge(summary, Z, (rows.w * quadratics.size)[None]), Z
+    Z = _standardised(summary, rows)
+    return summary, memory.scores.merge(summary, Z, (rows.w * quadratics.size)[None]), Z, targets
+
+
+def _standardised(summary: Summary, rows: Rows) -> Array:
+    """A row that is fitted beyond doubt has no weight, and can lie any distance out. Its square must stay finite."""
+    limit = 1 / jnp.finfo(rows.X.dtype).eps
+    return jnp.where(rows.w[:, None] > 0, jnp.clip(summary.standardised(rows.X), -limit, limit), 0)
 
 
 def _extremes(values: Array, w: Array) -> tuple[Array, Array]:

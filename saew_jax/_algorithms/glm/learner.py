@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..._bayes.forms import CrossProducts, Form
+from .. import quick
 from ..contract import check_size, float_type, leaf, pytree, static, unshared
 from ..control import varying_like
 from ..losses import Loss
@@ -28,7 +30,8 @@ _MOST_NUMBERS = 2**28
 class Params:
     """Only `dim` is needed. `quantile`, `half_life` and `max_features` may be traced.
 
-    The state grows with dim^2, so `glm` suits up to about 2,000 columns. `init` refuses one past 1 GiB in float32.
+    The state grows with dim^2, which suits up to about 2,000 columns, or else with dim * `max_rows`. `init` refuses
+    one past 1 GiB in float32.
 
     Args:
         dim: The number of columns. An intercept is always fitted besides.
@@ -40,6 +43,8 @@ class Params:
         max_features: The most non-zeros of each `sparse_estimate`.
         dtype: The state's float type: float32, or float64 in JAX's 64-bit mode.
         power: That of the Tweedie loss, which it implies: from 1 to 2, and 1.5 by default.
+        max_rows: Hold the latest so many rows, in place of the products of two columns. Up to that many the fit is
+            the same. Of older ones, it keeps each column's moments and its gradient.
 
     >>> from saew_jax import glm
     >>> glm.init(glm.Params(dim=500, targets=24, half_life=1000)).estimate.shape
@@ -54,6 +59,7 @@ class Params:
     max_features: ArrayLike | None = None
     dtype: Any = static(default=None)
     power: float | None = static(default=None)
+    max_rows: int | None = static(default=None)
 
 
 @pytree
@@ -69,6 +75,7 @@ class State:
         inclusion: Each column's probability of mattering.
         debiased: Each coefficient as if it alone had no prior.
         standard_error: That estimate's. For a constant column, the square root of the largest float.
+        converged: Whether the last step's sweeps settled. If not, the model is usable, and later steps sweep on.
         skipped: The number of rows that were not learned.
 
     >>> import numpy as np
@@ -113,6 +120,10 @@ class State:
     def standard_error(self) -> Array:
         return _read(self, _standard_error, False)
 
+    @property
+    def converged(self) -> Array:
+        return _read(self, _converged, False)
+
     def predict(self, X: ArrayLike, sparse: bool = False) -> Array:
         """The mean, probability or quantile, with any `targets` on the last axis.
 
@@ -139,6 +150,8 @@ def checked(params: Params) -> Params:
     check_size("dim", params.dim)
     if params.targets is not None:
         check_size("targets", params.targets)
+    if params.max_rows is not None:
+        check_size("max_rows", params.max_rows)
     dtype, (name, level, power) = float_type(params.dtype), loss.checked(params.loss, params.quantile, params.power)
     half_life = np.inf if params.half_life is None else params.half_life
     most = params.dim if params.max_features is None else params.max_features
@@ -164,19 +177,21 @@ def init(params: Params) -> State:
     """
     params = checked(params)
     dim, targets, dtype = params.dim, params.targets or 1, float_type(params.dtype)
-    is_shared = _row_loss(params).is_quadratic
+    is_shared = _is_shared(params)
 
     def one() -> tuple[Solution, Scores | expansion.Memory]:
         if is_shared:
             return Solution.zeros(dim, targets, dtype), Scores.zeros(dim, targets, dtype)
-        return Solution.zeros(dim, 1, dtype), expansion.Memory.zeros(dim, dtype)
+        memory = expansion.Memory.zeros(dim, params.max_rows, dtype)
+        return Solution.zeros(dim, 1, dtype, memory.closed.has_products), memory
 
     each = jax.vmap(one, axis_size=1 if is_shared else targets)
     if (numbers := sum(array.size for array in jax.tree.leaves(jax.eval_shape(each)))) > _MOST_NUMBERS:
+        kept = f"{params.max_rows:,} rows for each target" if params.max_rows else "every product of two columns"
         raise ValueError(
-            f"dim={dim:,} with {targets:,} target(s) is too wide for glm, which keeps every product of two columns: "
-            f"its state would take {numbers * dtype.itemsize / 2**30:,.1f} GiB. It suits up to about 2,000 columns. "
-            "For more, use `saew_jax.fit` or `saew_jax.auto`."
+            f"dim={dim:,} with {targets:,} target(s) is too wide for glm, which keeps {kept}: "
+            f"its state would take {numbers * dtype.itemsize / 2**30:,.1f} GiB. Pass a max_rows of at most "
+            f"{_MOST_NUMBERS // (dim * targets) // 2:,}, or use `saew_jax.fit` or `saew_jax.auto`."
         )
     return unshared(State(params, Count.zero(dtype), *each(), jnp.zeros((), jnp.int32)))
 
@@ -184,7 +199,7 @@ def init(params: Params) -> State:
 def step(state: State, data: tuple[ArrayLike, ...]) -> State:
     r"""Learn from one row, a block or a whole table, in any units.
 
-    The rows are merged into a summary of all :math:`n` so far. Then expectation propagation revises the mean of
+    The rows are merged into a summary of all :math:`n` so far. Then a few ridge solves approach the mean of
 
     .. math::
         p(\theta) \propto \exp\left(-\frac{n \, \bar\ell(\theta)}{\phi}\right)
@@ -209,7 +224,8 @@ def step(state: State, data: tuple[ArrayLike, ...]) -> State:
     (7.0, 1)
     """
     given = checked_rows(state, data)
-    return _advance(state, given) if len(given.w) else state
+    advance = _advance_alone if quick.is_top_level(state, given) else _advance
+    return advance(state, given) if len(given.w) else state
 
 
 def checked_rows(state: State, data: Any) -> rows.Given:
@@ -222,6 +238,15 @@ def checked_rows(state: State, data: Any) -> rows.Given:
 @safe_to_vmap
 def _advance(state: State, given: rows.Given) -> State:
     state, given = varying_like((state, given), *jax.tree.leaves((state, given)))
+    if (most := state.params.max_rows) is None or len(given.w) <= most:
+        return _with_block(state, given)
+    return lax.scan(lambda state, part: (_with_block(state, part), None), state, rows.in_parts(given, most))[0]
+
+
+_advance_alone = quick.jit(_advance)
+
+
+def _with_block(state: State, given: rows.Given) -> State:
     params, row_loss = state.params, _row_loss(state.params)
     (X, Y, w), skipped = rows.usable(given, row_loss)
     arrived = jnp.cumsum(w > 0, dtype=jnp.int32)
@@ -231,15 +256,20 @@ def _advance(state: State, given: rows.Given) -> State:
     count = state.count.add(decay, w)
 
     def learn(own: tuple[Solution, Any, Array]) -> tuple[Solution, Any]:
-        method = square.learn if row_loss.is_quadratic else functools.partial(expansion.learn, row_loss)
+        method = square.learn if _is_shared(params) else functools.partial(expansion.learn, row_loss)
         return method(own[0], own[1], Block(X, own[2], w, decay, count))
 
-    targets = Y[None] if row_loss.is_quadratic else Y.T[..., None]
+    targets = Y[None] if _is_shared(params) else Y.T[..., None]
     new = count, *over_targets(learn, (state.solutions, state.memories, targets), params.dim)
     is_sound = jnp.array([arrived[-1] > 0, *(jnp.isfinite(array).all() for array in jax.tree.leaves(new))]).all()
     count, solutions, memories = lax.cond(is_sound, lambda: new, lambda: (state.count, state.solutions, state.memories))
     skipped = increment(state.skipped, skipped + jnp.where(is_sound, 0, arrived[-1]))
     return State(params, count, solutions, memories, skipped)
+
+
+def _is_shared(params: Params) -> bool:
+    """Whether one exact summary serves all targets."""
+    return _row_loss(params).is_quadratic and params.max_rows is None
 
 
 def _row_loss(params: Params) -> loss.RowLoss:
@@ -251,9 +281,7 @@ def _read(state: State, quantity: Callable[..., Array], is_sparse: bool, *argume
     """A `quantity` of each solution. Their targets are joined on one axis, after those that vmap has stacked."""
 
     def of_one(state: State) -> Array:
-        solutions, params = state.solutions, state.params
-        if is_sparse:
-            solutions = sparse.projected(solutions, params.max_features)
+        solutions, params = _projected(state) if is_sparse else state.solutions, state.params
         values = jax.vmap(lambda each: quantity(each, *arguments))(solutions)
         return values.reshape(params.targets, *values.shape[2:]) if params.targets else values[0, 0]
 
@@ -261,6 +289,26 @@ def _read(state: State, quantity: Callable[..., Array], is_sparse: bool, *argume
     for _ in range(state.skipped.ndim):
         read = jax.vmap(read)
     return read(state)
+
+
+@safe_to_vmap
+def _projected(state: State) -> Solution:
+    params = state.params
+
+    def of_one(own: tuple[Solution, Any]) -> Solution:
+        solution, memory = own
+        if params.max_rows is None:
+            form: Form[Array] = CrossProducts(*solution.summary.correlations())
+        else:
+            form = expansion.held(_row_loss(params), solution, memory.open, state.count.rows)
+        most = min(params.dim, params.max_rows or params.dim)
+        return sparse.projected(solution, form, most, jnp.asarray(params.max_features))
+
+    return over_targets(of_one, (state.solutions, state.memories), params.dim)
+
+
+def _converged(solution: Solution) -> Array:
+    return solution.posterior.mismatch <= 1
 
 
 def _estimate(solution: Solution) -> Array:

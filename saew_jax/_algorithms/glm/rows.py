@@ -51,6 +51,13 @@ def usable(given: Given, loss: RowLoss) -> tuple[Given, Array]:
     return cleaned, jnp.sum(~good & (w != 0), dtype=jnp.int32)
 
 
+def in_parts(given: Given, most: int) -> Given:
+    """Along a new leading axis, in as few equal parts as have at most so many rows. Rows of no weight fill the last."""
+    parts = -(-len(given.w) // most)
+    padded = (jnp.pad(each, [(0, -len(each) % parts)] + [(0, 0)] * (each.ndim - 1)) for each in given)
+    return Given(*(each.reshape(parts, -1, *each.shape[1:]) for each in padded))
+
+
 def _numbers(name: str, values: Any, dtype: np.dtype) -> Any:
     """A traced array stays one. Anything else becomes a NumPy array."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):

@@ -1,4 +1,4 @@
-"""The model that a summary gives for each of its targets, and when the sweeps towards it may stop."""
+"""The model that a summary gives for each of its targets."""
 
 from typing import NamedTuple
 
@@ -12,12 +12,6 @@ from . import posterior
 from .posterior import Posterior
 from .summary import Summary
 
-# Sweeps go on until each mean is within a third of a standard error of where its prior wants it. After a block
-# that adds little, two standard errors will do: the next block sweeps on, and on collinear columns they may cycle.
-_TOLERANCE, _LOOSEST = 0.1, 4.0
-# No step takes more. A cold start on correlated columns needs about 15.
-MOST_SWEEPS = 30
-
 
 class Solution(NamedTuple):
     summary: Summary
@@ -27,9 +21,9 @@ class Solution(NamedTuple):
     estimate: Array  # (targets, dim), in the data's units
 
     @staticmethod
-    def zeros(dim: int, targets: int, dtype: np.dtype) -> "Solution":
+    def zeros(dim: int, targets: int, dtype: np.dtype, has_products: bool = True) -> "Solution":
         each, line = jax.vmap(lambda: posterior.init(dim, dtype), axis_size=targets)(), jnp.zeros(targets, dtype)
-        return Solution(Summary.zeros(dim, targets, dtype), each, line, line, each.mean)
+        return Solution(Summary.zeros(dim, targets, dtype, has_products), each, line, line, each.mean)
 
     @staticmethod
     def of(summary: Summary, fitted: Posterior, unit: Array) -> "Solution":
@@ -40,17 +34,18 @@ class Solution(NamedTuple):
         spread = self.summary.spread[None, : self.summary.dim]
         return jnp.where(spread > 0, coefficients * ratio(self.unit[:, None], spread), of_constants)
 
+    def in_standard_units(self, coefficients: Array) -> Array:
+        return coefficients * ratio(self.summary.spread[None, : self.summary.dim], self.unit[:, None])
+
     def linear(self, X: Array) -> Array:
         """The linear predictions, (targets, rows)."""
-        return self.level[:, None] + matmul(self.estimate, self.summary.centred(X).T)
+        return self.level[:, None] + matmul(self.summary.centred(X), self.estimate.T).T
+
+    def at_mean_of(self, summary: Summary) -> Array:
+        """The linear predictions, (targets,)."""
+        return self.linear(summary.mean.value[None, : summary.dim])[:, 0]
 
     def towards(self, other: "Solution", t: Array) -> "Solution":
         """`other`, with the model that lies the share t of the way to it."""
-        centre = other.summary.mean.value[None, : other.summary.dim]
-        level = other.level + (1 - t) * (self.linear(centre) - other.linear(centre))[:, 0]
+        level = other.level + (1 - t) * (self.at_mean_of(other.summary) - other.at_mean_of(other.summary))
         return other._replace(level=level, estimate=other.estimate + (1 - t) * (self.estimate - other.estimate))
-
-
-def tolerance(share: Array) -> Array:
-    """The mismatch that may remain after a block with this share of the weight."""
-    return jnp.minimum(_TOLERANCE / jnp.sqrt(share), _LOOSEST)

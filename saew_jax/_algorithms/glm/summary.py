@@ -51,12 +51,16 @@ class Summary(NamedTuple):
     mean: Sum  # (dim + targets,)
     unit: Array  # (dim + targets,), powers of two
     variance: Sum  # (dim + targets,)
-    covariance: Sum  # (dim, dim + targets)
+    covariance: Sum  # (dim, dim + targets), or (dim, targets) without the products of two columns
 
     @staticmethod
-    def zeros(dim: int, targets: int, dtype: np.dtype) -> "Summary":
-        line = Sum.zeros((dim + targets,), dtype)
-        return Summary(Sum.zeros((), dtype), line, line.value, line, Sum.zeros((dim, dim + targets), dtype))
+    def zeros(dim: int, targets: int, dtype: np.dtype, has_products: bool = True) -> "Summary":
+        line, covariance = Sum.zeros((dim + targets,), dtype), Sum.zeros((dim, dim * has_products + targets), dtype)
+        return Summary(Sum.zeros((), dtype), line, line.value, line, covariance)
+
+    @property
+    def has_products(self) -> bool:
+        return self.covariance.value.shape[-1] == self.unit.shape[-1]
 
     @property
     def dim(self) -> int:
@@ -65,7 +69,7 @@ class Summary(NamedTuple):
     @property
     def spread(self) -> Array:
         """The standard deviations."""
-        return self.unit * jnp.sqrt(jnp.maximum(self.variance.value, 0))
+        return _flushed(self.unit * jnp.sqrt(jnp.maximum(self.variance.value, 0)))
 
     def centred(self, rows: Array) -> Array:
         """Rows of x or of [x, y], less the mean. An offset of the columns costs no digits."""
@@ -94,7 +98,7 @@ class Summary(NamedTuple):
         share, rest, shares = ratio(w.sum(), weight.value), ratio(self.weight.value, weight.value), ratio(w, w.sum())
         # Measured from one of its own values, a constant column has a variance of exactly zero.
         mean = Sum(jnp.where(known, self.mean.value, rows[w.argmax()]), self.mean.excess)
-        gaps = jnp.where(w[:, None] > 0, self._replace(mean=mean).centred(rows), 0)
+        gaps = jnp.where(w[:, None] > 0, _flushed(self._replace(mean=mean).centred(rows)), 0)
         largest = jnp.maximum(jnp.abs(gaps).max(0), self.spread)
         unit = jnp.where(largest > 0, lax.reduce_precision(largest, jnp.finfo(largest.dtype).nexp, 0), 1)
         rescale = jnp.where(known & (self.spread > 0), self.unit / unit, 0)
@@ -103,14 +107,28 @@ class Summary(NamedTuple):
         # Moving the block's centre to sqrt(1 - s) delta adds the term in delta delta'.
         gaps = (gaps - (1 - jnp.sqrt(rest)) * delta[None]) * jnp.sqrt(shares)[:, None]
         variance = self.variance.times(rescale).times(rescale)
-        covariance = self.covariance.times(rescale[: self.dim, None]).times(rescale[None])
+        paired = slice(0 if self.has_products else self.dim, None)
+        covariance = self.covariance.times(rescale[: self.dim, None]).times(rescale[None, paired])
+        # The narrower side is transposed, which copies it.
+        products = matmul(gaps[:, : self.dim].T, gaps) if self.has_products else matmul(gaps[:, paired].T, gaps).T
+        products = products[: self.dim]
         return Summary(
             weight,
             mean.add(share * delta * unit),
             unit,
             variance.add(share * (jnp.sum(gaps**2, 0) - variance.value)),
-            covariance.add(share * (matmul(gaps[:, : self.dim].T, gaps) - covariance.value)),
+            covariance.add(share * (products - covariance.value)),
         )
+
+
+def _flushed(sizes: Array) -> Array:
+    """Zero where a share of it would underflow.
+
+    Under a half-life, the mean of a column that has stopped varying nears its value for ever. Once the steps underflow
+    the gap would stay, and pass for a column that moves with the target.
+    """
+    limits = jnp.finfo(sizes.dtype)
+    return jnp.where(jnp.abs(sizes) < limits.tiny / limits.eps, 0, sizes)
 
 
 class Scores(NamedTuple):

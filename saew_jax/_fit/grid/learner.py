@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from ..._algorithms import auto
+from ..._algorithms import auto, quick
 from ..._algorithms.gradient import Dense
 from ..._algorithms.grid import SIZE
 from ..._arrays import Device, Host
@@ -47,7 +47,7 @@ def init(config: Config) -> auto.State:
     return _init(next(total for total in totals if all(total % k for k in range(2, math.isqrt(total) + 1))))
 
 
-@functools.partial(compiling.jit, static=("dim",))
+@functools.partial(quick.jit, static=("dim",))
 def _init(dim: int) -> auto.State:
     return auto.init(auto.Params(dim, scale=_SCALE, dtype=np.float32))
 
@@ -88,10 +88,10 @@ def half_to_reset(config: Config, before: int) -> int | None:
     return turn % 2 if turn > earlier else None
 
 
-_reset = compiling.jit(auto.reset)
+_reset = quick.jit(auto.reset)
 
 
-@functools.partial(compiling.jit, static=("blocks", "limits", "mesh"))
+@functools.partial(quick.jit, static=("blocks", "limits", "mesh"))
 def _learn(
     state: auto.State,
     Z: windows.Window,

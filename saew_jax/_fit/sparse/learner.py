@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..._arrays import Host
+from ..._bayes.prior import Shares
 from ..._losses import Loss
 from .. import linear, schedule
 from ..config import Config
@@ -101,6 +102,7 @@ def placed(old: Estimate, past: Past, theta: Host) -> Estimate:
     """At coefficients that were found elsewhere, with the penalties under which the `past` gives those."""
     seen, slack = np.flatnonzero(past.precision > 0), np.zeros(len(theta))
     c, evidence = past.precision[seen], past.evidence[seen]
-    slack[seen] = slack_for(theta[seen] * c / np.where(evidence != 0, evidence, np.inf), c)
+    kept = theta[seen] * c / np.where(evidence != 0, evidence, np.inf)
+    slack[seen] = slack_for(Shares(kept, 1 - kept), c)
     intercept = past.at_means - past.means @ theta
     return old._replace(theta=theta, slack=slack, intercept=intercept).at_precision(past.precision)

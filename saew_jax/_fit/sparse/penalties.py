@@ -1,6 +1,6 @@
-"""Each column's ridge penalty: the one that shrinks its estimate m as the `prior` would.
+"""Each column's ridge penalty: the one that shrinks its estimate m to k m, as the `prior` would.
 
-If the posterior mean is k m, and the precision of m is c, that penalty is c (1 - k) / k. Its inverse is the *slack*.
+Its inverse is the *slack*.
 """
 
 from collections.abc import Callable
@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..._arrays import Host
+from ..._bayes.prior import Shares
 from ..._losses import Loss
 from ..constraints import Constraints
 from . import prior
@@ -29,9 +30,8 @@ _FIRST, _REACH = 0.3, 10
 _HEADROOM = 4
 # Even a kept column needs a finite variance, since it may separate the classes. This is in units of the prediction.
 _UNSHRUNK = 100
-# The sandwich factor counts only beyond this, since a real effect that is still shrunk shows in the residuals too. It
-# is drawn towards one by this many rows.
-_SANDWICH_ALLOWANCE, _SANDWICH_ROWS = 2, 4
+# The sandwich factor is drawn towards one by this many rows.
+_SANDWICH_ROWS = 4
 
 # The coefficients of some columns, from their numbers and the `Past`'s first three sums for them, stacked.
 Shrink: TypeAlias = Callable[[Host, Host], Host]
@@ -64,10 +64,9 @@ class Penalties(NamedTuple):
         c = past.precision
         if not len(seen := np.flatnonzero(self._is_shrunk(c))):
             return old
-        found, mixtures, kept = self._fitted(old, seen, m[seen], c[seen], past.noise[seen])
+        found, mixtures, wished = self._fitted(old, seen, m[seen], c[seen], past.noise[seen])
         before, slack = c[seen] * old.variance[seen], old.slack.copy()
-        share = _DAMPING * fresh**_FRESHNESS
-        slack[seen] = slack_for(before + share * (kept - before), c[seen])
+        slack[seen] = slack_for(Shares(before, 1 - before).towards(wished, _DAMPING * fresh**_FRESHNESS), c[seen])
         return old._replace(slack=slack, mixtures=mixtures, typical=found.weights @ found.variances).at_precision(c)
 
     def shrinking(self, old: Estimate, known: Host) -> Shrink:
@@ -80,8 +79,8 @@ class Penalties(NamedTuple):
             (evidence, c, noise), theta = sums, np.zeros(len(columns))
             np.divide(evidence, c, out=theta, where=c > 0)
             at = np.flatnonzero(is_shrunk[columns] & (c > 0))
-            said = self._evidence(old.dispersion, columns[at], theta[at], c[at], noise[at])
-            theta[at] *= found.kept(self.scales.take(columns[at], 1), said) if found else 0
+            said = self._cavities(old.dispersion, columns[at], theta[at], c[at], noise[at])
+            theta[at] *= found.shares(self.scales.take(columns[at], 1), said).kept if found else 0
             return self.constraints.projected(theta)
 
         return shrink
@@ -92,18 +91,18 @@ class Penalties(NamedTuple):
         found[self.unshrunk] = False
         return found
 
-    def _fitted(self, old: Estimate, columns: Host, m: Host, c: Host, noise: Host) -> tuple[Prior, Host, Host]:
+    def _fitted(self, old: Estimate, columns: Host, m: Host, c: Host, noise: Host) -> tuple[Prior, Host, Shares[Host]]:
         """`prior.fitted`, for some columns and their own sums."""
         scales = self.scales.take(columns, 1)
         widest = np.maximum(_HEADROOM * np.max((old.theta[columns] * scales) ** 2, 1), _REACH * self.even)
-        return prior.fitted(old.mixtures, widest, scales, self._evidence(old.dispersion, columns, m, c, noise))
+        return prior.fitted(old.mixtures, widest, scales, self._cavities(old.dispersion, columns, m, c, noise))
 
-    def _evidence(self, dispersion: float, columns: Host, m: Host, c: Host, noise: Host) -> prior.Evidence:
+    def _cavities(self, dispersion: float, columns: Host, m: Host, c: Host, noise: Host) -> prior.Cavities:
         counts, precision = self.counts[columns], c / dispersion
         kappa = (counts * noise / dispersion / c + _SANDWICH_ROWS) / (counts + _SANDWICH_ROWS)
-        return prior.Evidence(m * m * precision, precision, np.maximum(kappa / _SANDWICH_ALLOWANCE, 1))
+        return prior.Cavities(m * m * precision, precision, kappa)
 
 
-def slack_for(kept: Host, c: Host) -> Host:
-    kept = kept.clip(0, 1 - _MARGIN)
-    return kept / (1 - kept) / c + _MARGIN / (c.max(initial=0) or 1)
+def slack_for(shares: Shares[Host], c: Host) -> Host:
+    penalty = shares._replace(lost=np.maximum(shares.lost, _MARGIN)).penalty(c, _MARGIN * c / (c.max(initial=0) or 1))
+    return 1 / penalty

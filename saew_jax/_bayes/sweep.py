@@ -1,0 +1,86 @@
+"""The second half of a sweep on one of the `forms`: from a solved ridge to its next penalties.
+
+The likelihood is exp(-h (theta' G theta / 2 - b' theta)). Penalties are in the units of G, so they give the same mean
+whatever the next estimate of the noise is.
+"""
+
+from typing import Generic, NamedTuple
+
+from .._arrays import Side
+from . import prior
+from .backend import Loop
+from .forms import Solved, epsilon
+from .prior import RANGE, Table
+
+# Sweeps have settled once none would move a coefficient by a third of its standard error. There are at most so many.
+TOLERANCE, MOST = 0.1, 30
+# The prior's variances run from that of an effect of two standard errors (at most one unit) to that of ten units.
+SLABS, _NARROWEST, _WIDEST = 8, 4.0, 100.0
+# The share of its revision that a penalty takes: all move at once, so correlated ones overshoot together. After this
+# many sweeps it falls like 1 / sweeps (Robbins and Monro, 1951), which averages out a cycle between a dense prior and
+# a sparse one.
+_DAMPING, _FULL_SWEEPS = 0.6, 6
+
+
+class Revision(NamedTuple, Generic[Side]):
+    tau: Side
+    nu: Side  # it centres on the aim what had to be added to a penalty to outweigh rounding
+    weights: Side  # pi
+    aim: Side  # the mean that each new penalty is to give
+    m: Side  # each cavity's mean
+    inclusion: Side
+    mismatches: Side  # how far each mean is from its prior's wish: squared, in standard errors, and damped
+
+
+def first_penalty(columns: Side | float, rows: Side | float) -> Side | float:
+    """A ridge under which the columns explain as much as the noise."""
+    return columns / rows
+
+
+def largest_penalty(like: Side) -> float:
+    """Over c. Beside a larger one, the next cavity would be lost in rounding."""
+    return epsilon(like) ** -0.5
+
+
+def explained(solved: Solved[Side], b: Side) -> Side:
+    """2 mu' b - mu' G mu"""
+    return solved.mean @ (b + solved.pull)
+
+
+def precision(solved: Solved[Side], b: Side, rows: Side, freedom: Side) -> Side:
+    """h = n / sigma^2 under the square loss, with sigma^2 = (RSS + 1 / (1 + r)) / (1 + r) for r residual freedoms.
+
+    So a fit that leaves none takes all of the target's variance for noise, and that prior fades as r grows.
+    """
+    xp = freedom.__array_namespace__()
+    left = 1 + xp.maximum(rows - 1 - freedom, 0)
+    unexplained = xp.maximum(1 - explained(solved, b), epsilon(b) * (solved.mean @ solved.mean))
+    return rows * left / (rows * unexplained + 1 / left)
+
+
+def revised(
+    solved: Solved[Side],
+    weights: Side,
+    h: Side,
+    kappa: Side,
+    unit: Side,
+    sweeps: Side | int,
+    least_penalty: float,
+    while_loop: Loop,
+) -> Revision[Side]:
+    """`unit` multiplies each column's sqrt(v_k), and is 0 for a constant one. `sweeps` counts the earlier ones."""
+    xp, c = solved.c.__array_namespace__(), solved.c
+    m = solved.mean + solved.pull / c
+    ratios = prior.variance_ratios(xp.minimum(_NARROWEST / h, 1) / _WIDEST, len(weights) - 1)
+    # On collinear columns with little noise, the rounding of G mu is most of a cavity's error.
+    rounded = h / c * epsilon(c) ** 2 * (solved.mean @ solved.mean)
+    sureness = h * c / (prior.noise_factor(kappa) + rounded)
+    table = Table.of(ratios, *(xp.minimum(sureness * each, RANGE) for each in (_WIDEST * unit**2, m * m)))
+    weights = prior.likeliest(table.products, weights, while_loop)
+    wished, fading = table.shares(weights), xp.minimum(_FULL_SWEEPS / xp.asarray(sweeps + 1, dtype=c.dtype), 1)
+    # A column that was left out of the solve has no value to overshoot from.
+    shares = solved.shares.towards(wished, xp.where(solved.shares.kept > 0, _DAMPING * fading, 1))
+    tau, aim = shares.penalty(c, 1 / largest_penalty(c)), shares.kept * m
+    added = xp.maximum(least_penalty - tau, 0)
+    mismatches = h * c / (1 + rounded) * (fading * (solved.pull / c - wished.lost * m)) ** 2
+    return Revision(tau + added, added * aim, weights, aim, m, table.inclusion(weights), mismatches)
