@@ -42,12 +42,18 @@ def described(
     labelled: Labelled,
     has_offset: bool,
     names: Sequence[str],
+    *entries: float,
 ) -> Description:
-    """A table without an encoding has a width, and is sparse or not. `names` are those of a frame's columns."""
+    """A table without an encoding has a width, and is sparse or not, with so many `entries` in a row if that is known.
+
+    `names` are those of a frame's columns.
+    """
     encoding = layout if isinstance(layout, Encoding) else None
     if isinstance(layout, Encoding):
         numbers = sum(feature.column is not None for feature in layout.features)
-        layout = layout.width, settings.is_wide(layout.width - numbers)
+        layout = layout.width, settings.is_wide(layout.width - numbers, len(layout.features))
+    else:
+        layout = layout[0], layout[1] and settings.is_wide(layout[0], *entries)
     chosen = given.loss, given.quantile, given.refit, given.max_features, given.half_life
     config = settings.configure(
         *layout, *chosen, _classes(given, labelled if targets.size == 1 else lambda: (0, 1)), given.power

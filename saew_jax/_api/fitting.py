@@ -123,9 +123,9 @@ def model_of(given: Arguments, record: Record | None = None, encoding: Encoding 
     def labelled() -> tuple[labels.Label, ...]:
         return labels.listed(tables.vector("y", y, table.rows), "y")
 
-    description = described(
-        given, layout, Targets.of(y), labelled, others[-1] is not None, X.names if tables.is_frame(X) else ()
-    )
+    entries = [table.data.nnz / table.rows] if not encoding and tables.is_sparse(table.data) and table.rows else []
+    names = X.names if tables.is_frame(X) else ()
+    description = described(given, layout, Targets.of(y), labelled, others[-1] is not None, names, *entries)
     items = itertools.chain([(X, y, *others)], items)
     bar = updating.bar_for(given.X, given.progress)
     return solved(updating.updated(blank(description), items, given.mesh, bar, record))

@@ -73,6 +73,11 @@ class Table(NamedTuple, Generic[Side]):
         terms *= self.likelihoods
         return Shares((weights * self.ratios) @ terms / mixed * self.signal, weights @ terms / mixed)
 
+    def scatter(self, weights: Side) -> Side:
+        """The posterior variance of the share that is kept."""
+        gaps = _shrinkages(self.ratios, self.signal) - self.shares(weights).lost[None]
+        return weights @ (self.likelihoods * gaps**2) / (weights @ self.likelihoods)
+
     def inclusion(self, weights: Side) -> Side:
         """The probability of any component but the spike."""
         slabs = weights[1:] @ self.likelihoods[1:]

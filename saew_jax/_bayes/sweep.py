@@ -29,6 +29,7 @@ class Revision(NamedTuple, Generic[Side]):
     aim: Side  # the mean that each new penalty is to give
     m: Side  # each cavity's mean
     inclusion: Side
+    selection: Side  # the degrees of freedom that choosing the penalties adds: sum_j (d(k m) / dm - k)
     mismatches: Side  # how far each mean is from its prior's wish: squared, in standard errors, and damped
 
 
@@ -42,20 +43,13 @@ def largest_penalty(like: Side) -> float:
     return epsilon(like) ** -0.5
 
 
-def explained(solved: Solved[Side], b: Side) -> Side:
-    """2 mu' b - mu' G mu"""
-    return solved.mean @ (b + solved.pull)
-
-
-def precision(solved: Solved[Side], b: Side, rows: Side, freedom: Side) -> Side:
-    """h = n / sigma^2 under the square loss, with sigma^2 = (RSS + 1 / (1 + r)) / (1 + r) for r residual freedoms.
+def noise(in_sample: Side, of_nothing: Side | float, rows: Side | float, freedom: Side) -> Side:
+    """From the mean square of the residuals, and the target's: (RSS + of_nothing / r) / r, r - 1 freedoms being left.
 
     So a fit that leaves none takes all of the target's variance for noise, and that prior fades as r grows.
     """
-    xp = freedom.__array_namespace__()
-    left = 1 + xp.maximum(rows - 1 - freedom, 0)
-    unexplained = xp.maximum(1 - explained(solved, b), epsilon(b) * (solved.mean @ solved.mean))
-    return rows * left / (rows * unexplained + 1 / left)
+    left = 1 + freedom.__array_namespace__().maximum(rows - 1 - freedom, 0)
+    return (rows * in_sample + of_nothing / left) / left
 
 
 def revised(
@@ -75,7 +69,8 @@ def revised(
     # On collinear columns with little noise, the rounding of G mu is most of a cavity's error.
     rounded = h / c * epsilon(c) ** 2 * (solved.mean @ solved.mean)
     sureness = h * c / (prior.noise_factor(kappa) + rounded)
-    table = Table.of(ratios, *(xp.minimum(sureness * each, RANGE) for each in (_WIDEST * unit**2, m * m)))
+    signal, z2 = (xp.minimum(sureness * each, RANGE) for each in (_WIDEST * unit**2, m * m))
+    table = Table.of(ratios, signal, z2)
     weights = prior.likeliest(table.products, weights, while_loop)
     wished, fading = table.shares(weights), xp.minimum(_FULL_SWEEPS / xp.asarray(sweeps + 1, dtype=c.dtype), 1)
     # A column that was left out of the solve has no value to overshoot from.
@@ -83,4 +78,6 @@ def revised(
     tau, aim = shares.penalty(c, 1 / largest_penalty(c)), shares.kept * m
     added = xp.maximum(least_penalty - tau, 0)
     mismatches = h * c / (1 + rounded) * (fading * (solved.pull / c - wished.lost * m)) ** 2
-    return Revision(tau + added, added * aim, weights, aim, m, table.inclusion(weights), mismatches)
+    return Revision(
+        tau + added, added * aim, weights, aim, m, table.inclusion(weights), z2 @ table.scatter(weights), mismatches
+    )

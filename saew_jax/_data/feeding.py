@@ -23,6 +23,10 @@ from .rows import for_engine
 _MOST_PARTS = 16
 # Enough for a last page to show how long a sparse row is.
 _LAST_ROWS = 256
+_UNSETTLED = (
+    "The penalties of the dense part of this model did not settle, so a small change in the rows could move its "
+    "coefficients much. Check its loss on held-out rows."
+)
 _SORTED = (
     "The rows seem to be sorted, by target, time or group, and this model has too many features, or no refit, to make "
     "up for that in one pass. Its loss may be over 5% higher than it need be. Shuffle the rows."
@@ -131,6 +135,8 @@ def finished(learner: Learner) -> Fitted:
     state = _learn(learner, None, is_last=True)
     if final.suffered_from_order(learner.config, state):
         warn(_SORTED)
+    if any(each.has_settled is False for each in state.solutions):
+        warn(_UNSETTLED)
     with compiling.engine_settings():
         return replace(final.fitted(learner.config, state), radii=learner.radii)
 

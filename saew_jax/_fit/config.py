@@ -14,7 +14,7 @@ MEMORY_LIMIT = 8 * 2**30
 NARROW = 128
 # The solver may use every column of a table up to this wide, and this many of a wider one.
 _WIDEST_WHOLE, _MOST_COLUMNS = 1022, 510
-# A table is *crowded* once a model has this share of those: more columns may matter than the solver can use.
+# A table is *crowded* once a model has this share of the latter, and it is sparse or has more than the solver may use.
 _CROWDED = 0.25
 # Solving costs time in proportion to the sample's rows. It starts with this many, or half as many past this width.
 _SAMPLE_ROWS, _WIDE = 16_384, 256
@@ -149,7 +149,7 @@ class Config:
         return self.dim if self.dim <= _WIDEST_WHOLE else _MOST_COLUMNS
 
     def is_crowded(self, columns: int) -> bool:
-        return self.most_columns < self.dim and columns >= _CROWDED * self.most_columns
+        return (self.sparse or self.most_columns < self.dim) and columns >= _CROWDED * _MOST_COLUMNS
 
     def narrowed(self, columns: Host, width: int) -> "Config":
         """For a table of that width which starts with these columns. They must include the kept ones."""

@@ -29,6 +29,7 @@ class Solution(NamedTuple):
     model: Linear
     smoothing: Smoothing  # that suits its residuals
     sampling_cost: float = np.float64(0)  # the share by which the sample's draws are estimated to have raised its loss
+    has_settled: bool | None = None  # of a dense part's sweeps. Only a final solve has one, so it is never saved.
 
     def moved(self, mapping: sparse.sparray) -> "Solution":
         """For the columns X @ mapping."""

@@ -10,8 +10,9 @@ from .. import _losses as losses
 from .config import Config
 from .constraints import Constraints
 
-# Up to this width, filling in one page at a time is faster than sparse products.
-_DENSE_PAGES = 1024
+# A dense row costs the square of its width, and a sparse one this many times its entries. Any with more entries than
+# the second number costs as if it had that many, and so does one whose entries are not known.
+_ENTRY_COST, _USUAL_ENTRIES = 2**14, 64
 
 
 def configure(
@@ -27,13 +28,13 @@ def configure(
 ) -> Config:
     chosen = losses.named(losses.FOR_MANY_CLASSES if len(classes or ()) > 2 else loss).at_power(power)
     heads = chosen.heads(quantile, len(classes) if classes else 2)
-    constraints, is_sparse = Constraints(max_features=_cap(max_features)), sparse and is_wide(dim)
-    return Config(dim, heads, constraints, _flag("refit", refit), _half_life(half_life), is_sparse, classes=classes)
+    constraints = Constraints(max_features=_cap(max_features))
+    return Config(dim, heads, constraints, _flag("refit", refit), _half_life(half_life), sparse, classes=classes)
 
 
-def is_wide(columns: int) -> bool:
-    """Whether that many sparse columns are better left sparse."""
-    return columns > _DENSE_PAGES
+def is_wide(columns: int, entries: float = _USUAL_ENTRIES) -> bool:
+    """Whether that many columns, with so many entries in a row, are better left sparse."""
+    return columns**2 > _ENTRY_COST * np.clip(entries, 1, _USUAL_ENTRIES)
 
 
 def with_offset(config: Config, offset: bool) -> Config:

@@ -135,6 +135,10 @@ class Loss(ABC):
         """The target that this head's linear prediction stands for."""
         return predictions
 
+    def moderation(self, variance: Side | float) -> Side | float:
+        """The factor on a linear prediction that allows for its posterior variance."""
+        return 1.0
+
     def combined(self, linear: Host) -> Host:
         """What `predict` returns for the final model's linear predictions, (rows, heads)."""
         return self.inverse_link(linear)

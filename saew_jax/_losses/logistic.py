@@ -29,6 +29,10 @@ class Logistic(Loss):
     def inverse_link(self, predictions: Side) -> Side:
         return predictions.__array_namespace__().exp(-softplus(-predictions))
 
+    def moderation(self, variance: Side | float) -> Side | float:
+        """The mean probability, by the probit approximation (MacKay, 1992)."""
+        return (1 + np.pi / 8 * variance) ** -0.5
+
     def value(self, predictions: Side, y: Side) -> Side:
         return softplus(predictions) - y * predictions
 

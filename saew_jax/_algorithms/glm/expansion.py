@@ -123,14 +123,9 @@ def _settled(
 
 
 def _moderated(loss: RowLoss, solution: Solution) -> Solution:
-    """Log-odds of mean p and variance s^2 give about the probability of p / sqrt(1 + pi s^2 / 8) (MacKay, 1992).
-
-    s^2 is that of the rows near the boundary. It only counts on few rows for their columns.
-    """
-    if not loss.has_classes:
-        return solution
+    """By the variance of the rows that bear on the fit. That only counts on few rows for their columns."""
     variance = solution.unit**2 * solution.posterior.freedom / solution.posterior.h
-    return solution._replace(estimate=solution.estimate / jnp.sqrt(1 + np.pi / 8 * variance)[:, None])
+    return solution._replace(estimate=solution.estimate * loss.moderation(variance[0]))
 
 
 def _with_oldest_closed(

@@ -25,6 +25,7 @@ class RowLoss(NamedTuple):
     is_quadratic: bool = False
     has_classes: bool = False
     threshold: float = 0.0
+    moderation: Callable[[Array], Array | float] = lambda variance: 1.0
 
 
 def checked(
@@ -65,4 +66,5 @@ def of(loss: str | Loss | None, quantile: ArrayLike | None, power: float | None)
         return own.expansion(prediction, y, Smoothing(bandwidth, jnp.inf)).derivative  # type: ignore[arg-type]
 
     rule = f"{own.target_rule} under the {own.name} loss"
-    return RowLoss(slope, own.accepts, own.inverse_link, rule, own.is_quadratic, own.has_classes, own.threshold)
+    kind = own.is_quadratic, own.has_classes, own.threshold
+    return RowLoss(slope, own.accepts, own.inverse_link, rule, *kind, own.moderation)

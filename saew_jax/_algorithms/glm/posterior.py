@@ -97,7 +97,7 @@ def revised(past: Posterior, form: Form[Array], solved: Solved[Array], evidence:
         inclusion=new.inclusion,
         h=h,
         freedom=freedom(solved, unit),
-        explained=sweep.explained(solved, form.b),
+        explained=explained(solved, form.b),
         mismatch=jnp.max(new.mismatches, where=is_next, initial=0) / tolerance,
     )
     is_challenged = ((sweeps == 0) & (block.share > _FRESH)) | ((sweeps == _UNSETTLED) & (dense.mismatch > 1))
@@ -106,6 +106,11 @@ def revised(past: Posterior, form: Form[Array], solved: Solved[Array], evidence:
 
 def freedom(solved: Solved[Array], prior_unit: Array) -> Array:
     return jnp.sum(solved.shares.kept, where=prior_unit > 0)
+
+
+def explained(solved: Solved[Array], b: Array) -> Array:
+    """2 mu' b - mu' G mu"""
+    return solved.mean @ (b + solved.pull)
 
 
 def _with_subset(dense: Posterior, form: Form[Array], evidence: Evidence) -> Posterior:

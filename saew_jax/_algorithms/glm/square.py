@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._bayes import sweep
-from ..._bayes.forms import CrossProducts
+from ..._bayes.forms import CrossProducts, epsilon
 from ..control import varying_like
 from ..sums import matmul
 from . import posterior
@@ -36,7 +36,9 @@ def learn(solution: Solution, past: Scores, block: Block) -> tuple[Solution, Sco
         def one_sweep(progress: _Progress) -> _Progress:
             fitted, sweeps, _ = progress
             solved = posterior.solved(fitted, form, None)
-            h = sweep.precision(solved, form.b, n, posterior.freedom(solved, varies))
+            rounding = epsilon(n) * (solved.mean @ solved.mean)
+            unexplained = jnp.maximum(1 - posterior.explained(solved, form.b), rounding)
+            h = n / sweep.noise(unexplained, 1.0, n, posterior.freedom(solved, varies))
             fitted = posterior.revised(fitted, form, solved, Evidence(h, kappa, varies, block), sweeps)
             return fitted, sweeps + 1, fitted.mismatch > 1
 

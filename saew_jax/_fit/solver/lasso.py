@@ -38,7 +38,7 @@ class Path:
             2 * objective.loss.tail * objective.observations - 1, objective.y.shape[1] + len(objective.quadratic.matrix)
         )
         self._objective, self._largest = objective, min(largest, _COLUMNS_PER_ROW * rows)
-        self.best = _constant(objective)
+        self.first = self.best = _constant(objective)
         self._last, self._steps = self.best, 0
         self._gradient = objective.whole_gradient(self.best.theta, self.best.derivatives)
         self._penalty, self._gain, self._is_full = abs(self._gradient).max(), 0.0, False

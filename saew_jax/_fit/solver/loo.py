@@ -89,6 +89,24 @@ def assessed(objective: Objective, theta: Host) -> Candidate:
     )
 
 
+def of_ridge(objective: Objective, theta: Host, v: Host, dispersion: float, selection: float) -> Candidate:
+    """For one head, and a sample of all rows. Its penalties were fitted to the same rows, which adds `selection` to each v."""
+    predictions, single = objective.design.predictions(theta), objective.weights.single
+    found = objective.long_expansion(predictions)
+    leverage = np.minimum(single * found.curvature * v, _FULL_LEVERAGE)
+    left_out = predictions + single * found.derivative * (v + selection) / (1 - leverage)
+    noises, noise, _ = _noises(objective, found, left_out, np.zeros(1))
+    of_rows = predictions, found.derivative, left_out
+    return Candidate(theta, objective.smoothing, *of_rows, 0.0, 0.0, noises, noise, dispersion, [])
+
+
+def mixed(first: Candidate, second: Candidate, share: float) -> Candidate:
+    """With that share of the second, as far as `risk` reads it. The rest is the larger part's."""
+    names = "theta", "predictions", "left_out", "unseen"
+    parts = {name: (1 - share) * getattr(first, name) + share * getattr(second, name) for name in names}
+    return (second if share > 1 / 2 else first)._replace(**parts)
+
+
 def _shifts(g: Host, h: Host, v: Host, coefficients: Host, root: Host, Z: Columns) -> Host:
     """How each row's prediction would move without it. A coefficient that it holds up stops at zero."""
     leverage = h * v

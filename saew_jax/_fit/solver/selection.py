@@ -1,13 +1,14 @@
-"""Two sparse models, a subset and a lasso solution, and how much of each to take."""
+"""A subset, a lasso solution and, on a wide table, a dense model; and how much of each to take."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from ..._arrays import Host
 from ..linear import Solution
-from . import kinks, lasso, loo, newton, subsets
+from . import dense, kinks, lasso, loo, newton, subsets
 from .design import support
 from .loo import Candidate
 from .objective import Objective
@@ -25,6 +26,11 @@ _ERRORS = 2
 _OVER_NOTHING, _ERRORS_OVER_NOTHING = 4, 5
 # A denser model must lower the loss by about this share, too, which only counts on many rows.
 _NOTICEABLE = 5e-4
+# The dense model's share is a mean of so many. One's weight falls by a factor of e over this much deviance, which is
+# about the error of their estimated risks.
+_DENSE_SHARES, _TEMPERATURE = 4, 10
+# The signs that it is worth trying must pass this many standard errors.
+_ERRORS_TO_TRY = 3
 # If the lasso leaves under this share of the subset's noise, more columns may stand out against that.
 _QUIETER = 0.8
 # A search is repeated, at most this often, while its result would move the control variate's coefficient this much.
@@ -49,10 +55,15 @@ def solve(objective: Objective, largest: float) -> list[Solution]:
     if loo.excess(objective, path.best, subset) < 0 and path.best.dispersion < _QUIETER * subset.dispersion:
         subset = subsets.best(objective, path.best, largest, thorough=True)
     share = _lasso_share(objective, path.best, subset)
-    theta = share * path.best.theta + (1 - share) * subset.theta
-    leader = path.best if share > 1 / 2 else subset
-    fits = np.count_nonzero(theta[:, 1:], axis=1).max() <= largest
-    return _finished(objective, theta if fits else leader.theta, leader, thorough=True)
+    blend = loo.mixed(subset, path.best, share)
+    if np.count_nonzero(blend.theta[:, 1:], axis=1).max() > largest:
+        blend = path.best if share > 1 / 2 else subset
+    has_settled: bool | None = None
+    if dense.applies(objective) and _may_be_dense(objective, path, subset):
+        ridge = dense.fitted(objective, path.best)
+        share = _dense_share(objective, blend, ridge, (1 - share) * subsets.optimism(objective, subset))
+        blend, has_settled = loo.mixed(blend, ridge.candidate, share), ridge.has_settled if share else None
+    return [each._replace(has_settled=has_settled) for each in _finished(objective, blend.theta, blend, thorough=True)]
 
 
 def revise(objective: Objective, old: Host, largest: float) -> list[Solution]:
@@ -97,6 +108,33 @@ def _lasso_share(objective: Objective, shrunk: Candidate, subset: Candidate) -> 
     else:
         lead -= _OVER_NOTHING + _ERRORS_OVER_NOTHING * error
     return min(lead / _BLEND_RANGE, 1) if lead > _LEAST_SHARE * _BLEND_RANGE else 0
+
+
+def _may_be_dense(objective: Objective, path: lasso.Path, subset: Candidate) -> bool:
+    """Whether the lasso has found more than noise gives, and the subset may have left small effects out.
+
+    It may if the lasso is level with it, or if the other columns' gradients are larger than noise makes them.
+    """
+    shrunk, nothing = path.best, path.first
+    lead = loo.excess(objective, nothing, shrunk) - loo.influential_gain(objective, shrunk, nothing)
+    if lead <= _OVER_NOTHING + _ERRORS_TO_TRY * np.sqrt(shrunk.size):
+        return False
+    columns = objective.design.candidates
+    squares = np.sum(objective.whole_gradient(subset.theta, subset.derivatives) ** 2) / subset.noise
+    is_level = loo.excess(objective, shrunk, subset) < subsets.optimism(objective, subset) + _TEMPERATURE
+    return bool(is_level or squares > columns + _ERRORS_TO_TRY * np.sqrt(2 * columns))
+
+
+def _dense_share(objective: Objective, sparse: Candidate, ridge: dense.Dense, optimism: float) -> float:
+    """The mean of some shares under exponential weights on their risks. The sparse model's is too low by `optimism`.
+
+    As a ridge nears interpolation, its left-out residuals say less and less. Its share is then at most a half.
+    """
+    shares = np.linspace(0, 1 - ridge.leverage**2 / 2, _DENSE_SHARES)
+    blends = [loo.mixed(sparse, ridge.candidate, share) for share in shares]
+    risks = [loo.excess(objective, each, sparse) + loo.influential_gain(objective, each, sparse) for each in blends]
+    share = float(softmax((optimism * shares - risks) / _TEMPERATURE) @ shares)
+    return share if share > _LEAST_SHARE / 2 else 0
 
 
 def _finished(objective: Objective, theta: Host, leader: Candidate, thorough: bool) -> list[Solution]:

@@ -29,9 +29,9 @@ _TIE_BREAK = 1e-3
 
 
 class Tableau:
-    def __init__(self, hessian: Host, right: Host) -> None:
-        self.matrix = np.asfortranarray(np.column_stack([hessian, right]))
-        self.swept = np.zeros(len(right), bool)
+    def __init__(self, hessian: Host, *rights: Host) -> None:
+        self.matrix = np.asfortranarray(np.column_stack([hessian, *rights]))
+        self.swept, self._square = np.zeros(len(hessian), bool), slice(len(hessian))
 
     @property
     def right(self) -> Host:
@@ -40,10 +40,10 @@ class Tableau:
     def sweep(self, pivot: int) -> None:
         """Bring a column in, or take it out."""
         row = self.matrix[pivot].copy()
-        blas.dger(-1 / row[pivot], row[:-1], row, a=self.matrix, overwrite_a=True)
+        blas.dger(-1 / row[pivot], row[self._square], row, a=self.matrix, overwrite_a=True)
         edge = row / (-row[pivot] if self.swept[pivot] else row[pivot])
         edge[pivot] = -1 / row[pivot]
-        self.matrix[pivot], self.matrix[:, pivot] = edge, edge[:-1]
+        self.matrix[pivot], self.matrix[:, pivot] = edge, edge[self._square]
         self.swept[pivot] ^= True
 
     def start_with(self, chosen: Host) -> None:
@@ -53,8 +53,8 @@ class Tableau:
         half = root @ self.matrix[inside]
         edges = root.T @ half
         edges[:, inside] = -root.T @ root
-        self.matrix -= half[:, :-1].T @ half
-        self.matrix[inside], self.matrix[:, inside] = edges, edges[:, :-1].T
+        self.matrix -= half[:, self._square].T @ half
+        self.matrix[inside], self.matrix[:, inside] = edges, edges[:, self._square].T
         self.swept[inside] = True
 
 
@@ -111,13 +111,18 @@ def independent(hessian: Host) -> Host:
     return tableau.swept
 
 
-def subset(hessian: Host, right: Host, price: Callable[[int], float], largest: int, backward: bool, kept: Host) -> Host:
+def subset(
+    hessian: Host, right: Host, price: Callable[[int], float], largest: int, backward: bool, kept: Host, unseen: Host
+) -> Host:
     """Which columns minimise x'Hx - 2 right'x + price(their number), as far as stepwise moves can tell.
 
     The search starts from the intercept and the `kept` columns, which stay and are not counted. If `backward`, another
     starts from all columns, which finds those that only matter together.
+
+    `unseen` is the part of `right` from rows that H only estimates, in units that make its square at most about H's
+    diagonal. A column cannot join where it is more, given the chosen ones: those rows tell it from them, and H does not.
     """
-    search = _Search(hessian, right, price, largest, np.append(0, kept))
+    search = _Search(Tableau(hessian, unseen, right), price, largest, np.append(0, kept))
     search.climb()
     if backward:
         search.fill()
@@ -126,9 +131,9 @@ def subset(hessian: Host, right: Host, price: Callable[[int], float], largest: i
 
 
 class _Search:
-    def __init__(self, hessian: Host, right: Host, price: Callable[[int], float], largest: int, fixed: Host) -> None:
-        self._tableau, self._price, self._largest = Tableau(hessian, right), price, largest
-        self._least, self._edges = _COLLINEAR * np.diagonal(hessian), 1 / tie_breaks(len(right))
+    def __init__(self, tableau: Tableau, price: Callable[[int], float], largest: int, fixed: Host) -> None:
+        self._tableau, self._price, self._largest = tableau, price, largest
+        self._least, self._edges = _COLLINEAR * np.diagonal(tableau.matrix), 1 / tie_breaks(len(tableau.swept))
         self._fixed = fixed
         for pivot in fixed:
             if self._tableau.matrix[pivot, pivot] > self._least[pivot]:
@@ -140,7 +145,7 @@ class _Search:
     def _worths(self) -> tuple[Host, Host]:
         """The gain from adding each column, and the cost of dropping it."""
         swept, diagonal = self._tableau.swept, np.diagonal(self._tableau.matrix)
-        free = ~swept & (diagonal > self._least)
+        free = ~swept & (diagonal > np.maximum(self._least, self._tableau.matrix[:, -2] ** 2))
         worths = self._tableau.right**2 / np.where(swept | free, abs(diagonal), 1) * self._edges
         costs = np.where(swept, worths, np.inf)
         costs[self._fixed] = np.inf

@@ -72,9 +72,12 @@ def solve(objective: Objective, largest: float, thorough: bool) -> list[Solution
             shared = shared._replace(right=-objective.gradient(theta, shared.errors, indices, Z))
         dispersions = _noises(objective, errors, chosen).sum(1) / objective.weights.total.sum()
         chosen, kept = [], np.arange(1, len(fixed))
-        for own, pull, dispersion in zip(picks, shared.right, dispersions, strict=True):
+        for own, pull, drawn, dispersion in zip(
+            picks, shared.right, objective.draws.gradient, dispersions, strict=True
+        ):
             price = (dispersion * prices).item
-            chosen.append(own[tableau.subset(hessian[np.ix_(own, own)], pull[own], price, room, True, kept)])
+            unseen = subsets.control_in_errors(objective, dispersion, drawn[indices], hessian)[own]
+            chosen.append(own[tableau.subset(hessian[np.ix_(own, own)], pull[own], price, room, True, kept, unseen)])
         settled = _are_settled(objective, shared, chosen) & (sizes < room)
     theta[:, indices] += shared.fitted(chosen)
     pairs = zip(objective.models(theta), settled, strict=True)
