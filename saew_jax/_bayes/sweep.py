@@ -43,6 +43,15 @@ def largest_penalty(like: Side) -> float:
     return epsilon(like) ** -0.5
 
 
+def unseen_variance(error: Side | float, freedom: Side, columns_a_row: Side | float) -> Side:
+    """Of a new row's linear prediction, if a lone coefficient has the variance `error`.
+
+    It fades with fewer columns than rows. What is left then is the scale of a rule that separates the classes, and that
+    turns no prediction round.
+    """
+    return error * freedom * freedom.__array_namespace__().minimum(columns_a_row, 1)
+
+
 def noise(in_sample: Side, of_nothing: Side | float, rows: Side | float, freedom: Side) -> Side:
     """From the mean square of the residuals, and the target's: (RSS + of_nothing / r) / r, r - 1 freedoms being left.
 

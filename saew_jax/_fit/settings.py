@@ -34,7 +34,7 @@ def configure(
 
 def is_wide(columns: int, entries: float = _USUAL_ENTRIES) -> bool:
     """Whether that many columns, with so many entries in a row, are better left sparse."""
-    return columns**2 > _ENTRY_COST * np.clip(entries, 1, _USUAL_ENTRIES)
+    return columns**2 > _ENTRY_COST * min(max(entries, 1), _USUAL_ENTRIES)
 
 
 def with_offset(config: Config, offset: bool) -> Config:

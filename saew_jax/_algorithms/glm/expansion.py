@@ -88,11 +88,11 @@ def learn(loss: RowLoss, solution: Solution, memory: Memory, block: Block) -> tu
     solution = start._replace(posterior=posterior.opened(start.posterior, block, is_cold))
     if closed.has_products:
         solution, rows = _settled(loss, solution, rows, memory, block, is_flat)
-        return _moderated(loss, solution), _with_oldest_closed(loss, solution, rows, memory, n, is_flat)
+        return _moderated(loss, solution, n), _with_oldest_closed(loss, solution, rows, memory, n, is_flat)
     # Every open row adds to the cost of a solve here, so the oldest are closed first.
     memory = _with_oldest_closed(loss, start, rows, memory, n, is_flat)
     solution, rows = _settled(loss, solution, memory.open, memory, block, is_flat)
-    solution = _moderated(loss, solution)
+    solution = _moderated(loss, solution, n)
     closed = wide.following(memory.closed, start, solution, held(loss, solution, rows, n))
     return solution, memory._replace(open=rows, closed=closed)
 
@@ -122,10 +122,10 @@ def _settled(
     return solution, rows._replace(prediction=prediction, doubt=doubt)
 
 
-def _moderated(loss: RowLoss, solution: Solution) -> Solution:
-    """By the variance of the rows that bear on the fit. That only counts on few rows for their columns."""
-    variance = solution.unit**2 * solution.posterior.freedom / solution.posterior.h
-    return solution._replace(estimate=solution.estimate * loss.moderation(variance[0]))
+def _moderated(loss: RowLoss, solution: Solution, n: Array) -> Solution:
+    error = solution.unit[0] ** 2 / solution.posterior.h[0]
+    variance = sweep.unseen_variance(error, solution.posterior.freedom[0], solution.summary.dim / n)
+    return solution._replace(estimate=solution.estimate * loss.moderation(variance))
 
 
 def _with_oldest_closed(

@@ -101,7 +101,7 @@ def fitted(objective: Objective, near: Candidate) -> Dense:
     coef = _pruned(
         quadratic.form, theta[0, indices[1:]], is_kept, error * (_NEGLIGIBLE + _NEGLIGIBLE_A_FREEDOM * freedom)
     )
-    coef *= np.where(is_kept, 1, objective.loss.moderation(error * freedom))
+    coef *= np.where(is_kept, 1, objective.loss.moderation(sweep.unseen_variance(error, freedom, len(coef) / rows)))
     sparser = theta.copy()
     sparser[0, indices] = np.append(theta[0, 0] + quadratic.centre @ (theta[0, indices[1:]] - coef), coef)
     return Dense(candidate._replace(theta=sparser), min(freedom / rows, 1), bool(has_settled))

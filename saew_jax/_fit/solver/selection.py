@@ -130,6 +130,9 @@ def _dense_share(objective: Objective, sparse: Candidate, ridge: dense.Dense, op
 
     As a ridge nears interpolation, its left-out residuals say less and less. Its share is then at most a half.
     """
+    gaps = (ridge.candidate.left_out - sparse.left_out) ** 2 * objective.long_expansion(sparse.left_out).curvature
+    if gaps[0] @ objective.weights.total < _TEMPERATURE * sparse.dispersion:  # it would only add columns
+        return 0
     shares = np.linspace(0, 1 - ridge.leverage**2 / 2, _DENSE_SHARES)
     blends = [loo.mixed(sparse, ridge.candidate, share) for share in shares]
     risks = [loo.excess(objective, each, sparse) + loo.influential_gain(objective, each, sparse) for each in blends]

@@ -33,6 +33,9 @@ _BANDWIDTH, _FAR = 0.15, 4
 # At least this share of a new row's error counts as noise. Where columns outnumber rows, all of it could pass for
 # unfitted effects, and the penalties would fall without end.
 _LEAST_NOISE = 0.3
+# The share of a row's noise that comes from the model's variance. The squared residuals are the right measure of a
+# fitted row, but they vanish where classes separate. With a half, the prior is too tight for text.
+_OF_VARIANCE = 0.1
 # Noise below this share of the target's spread is rounding.
 _EXACT = 1e-6
 
@@ -112,11 +115,8 @@ def smoothing(loss: Loss, gap: float) -> Smoothing:
 
 
 def row_noises(derivatives: Host, variances: Host) -> Host:
-    """Where the loss knows the derivatives' variances, those count half.
-
-    Alone they make the prior too tight for classes, and the residuals alone vanish where classes separate.
-    """
-    return (derivatives**2 + variances) / 2 if variances.any() else derivatives**2
+    """The squared derivatives, and a little of their variances where the loss knows those."""
+    return derivatives**2 + _OF_VARIANCE * (variances - derivatives**2) if variances.any() else derivatives**2
 
 
 def _evened(loss: Loss, page: Page, predictions: Host, as_new: Host, gap: float) -> Expansion[Host]:
