@@ -16,7 +16,7 @@ from .problems import SIMULATIONS, Simulation
 from .tasks import LOSSES, Task, mean_loss, ordinary_tasks, wide_tasks
 
 # A model is as good as perfect at this share of the baseline's loss. Below it, a ratio would compare rounding errors.
-_PERFECT = 0.01
+PERFECT = 0.01
 WIDE = 1000
 _WARM_UP = 100  # the rows of a backtest that are not scored
 # Takes the arguments of `fit`, and gives a model with its `coef` and `intercept`.
@@ -59,7 +59,7 @@ def real(seed: int, count: int = 80) -> Iterator[Trial]:
 def _held_out(task: Task, rows: np.ndarray, solver: Solver) -> tuple[float, float]:
     seconds, model = report.timed(functools.partial(solver, task.X[rows], task.y[rows], **task.options))
     loss = mean_loss(task.options, task.X[task.test] @ model.coef.T + model.intercept, task.y[task.test])
-    return seconds, max(loss, _PERFECT * _baseline_loss(task))
+    return seconds, max(loss, PERFECT * baseline_loss(task))
 
 
 def wide(seed: int) -> Iterator[Trial]:
@@ -73,7 +73,7 @@ def cross_validated(folds: list[Task], solver: Solver) -> tuple[float, float]:
     return tuple(np.mean([_held_out(task, task.train, solver) for task in folds], 0))
 
 
-def _baseline_loss(task: Task) -> float:
+def baseline_loss(task: Task) -> float:
     y, loss = task.y[task.train], task.options["loss"]
     constants: dict[str, Callable[[], Any]] = {
         "square": y.mean,

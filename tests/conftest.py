@@ -8,7 +8,7 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 # These files fit many models each. Leaving them to `make test-slow` keeps `make test` short.
 HEAVY_FILES = """amounts awkward calibrate classes cli_files columns constraints dask hot_loop inference live optim
-order poisson sparse sparse_values targets"""
+order poisson sparse sparse_values targets wide glm_wide"""
 
 
 def pytest_itemcollected(item):

@@ -68,3 +68,17 @@ def python(code, *arguments, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=280, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def markers(rows, dim, seed):
+    """Columns in correlated runs, with a common factor, as genotypes have."""
+    rng = np.random.default_rng(seed)
+    runs = np.repeat(rng.normal(size=(rows, dim // 10)), 10, 1)
+    return runs + 0.5 * rng.normal(size=(rows, dim)) + 0.5 * rng.normal(size=(rows, 1))
+
+
+def polygenic(rows, dim, seed):
+    """Every column matters a little. The signal has the variance 1 and the noise 1/4, and 2,000 test rows come last."""
+    X, rng = markers(rows + 2000, dim, seed), np.random.default_rng(seed + 1)
+    signal = X @ rng.normal(size=dim)
+    return X, (signal - signal.mean()) / signal.std() + 0.5 * rng.normal(size=len(X))

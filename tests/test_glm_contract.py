@@ -164,7 +164,9 @@ def test_ways_to_name_a_loss(given, meant):
     ("options", "message"),
     [
         ({"dim": 0}, "^dim"),
-        ({"dim": 50_000}, "too wide.*GiB.*fit"),
+        ({"dim": 50_000}, "too wide.*GiB.*max_rows.*fit"),
+        ({"dim": 50_000, "max_rows": 50_000}, "too wide.*50,000 rows"),
+        ({"dim": 5, "max_rows": 0}, "max_rows must be"),
         ({"dim": 2000, "targets": 1000, "loss": "poisson"}, "too wide"),
         *(({"targets": value}, "^targets") for value in (0, 2.0)),
         *(({"loss": value}, "^loss must be one of") for value in ("hinge", "multinomial", 3)),

@@ -46,7 +46,9 @@ def test_the_subset_is_the_best_of_all(seed):
         return np.linalg.lstsq(Z[:, chosen], y)[1][0] + sum(chosen)
 
     best = min(([True, *rest] for rest in itertools.product([False, True], repeat=8)), key=criterion)
-    assert tableau.subset(Z.T @ Z, Z.T @ y, float, 8, backward=True, kept=np.arange(0), unseen=0 * Z[0]).tolist() == best
+    assert (
+        tableau.subset(Z.T @ Z, Z.T @ y, float, 8, backward=True, kept=np.arange(0), unseen=0 * Z[0]).tolist() == best
+    )
 
 
 def solved(X, y, losses, penalty=0.0):

@@ -1,5 +1,6 @@
 """The description of a new model, from the arguments of `fit` and the first rows."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import TypeAlias
@@ -42,7 +43,8 @@ def described(
     labelled: Labelled,
     has_offset: bool,
     names: Sequence[str],
-    *entries: float,
+    entries: float = math.inf,
+    is_backtest: bool = False,
 ) -> Description:
     """A table without an encoding has a width, and is sparse or not, with so many `entries` in a row if that is known.
 
@@ -50,13 +52,16 @@ def described(
     """
     encoding = layout if isinstance(layout, Encoding) else None
     if isinstance(layout, Encoding):
-        numbers = sum(feature.column is not None for feature in layout.features)
-        layout = layout.width, settings.is_wide(layout.width - numbers, len(layout.features))
+        width, entries = layout.width, len(layout.features)
+        sparse_columns = width - sum(feature.column is not None for feature in layout.features)
     else:
-        layout = layout[0], layout[1] and settings.is_wide(layout[0], *entries)
+        width, sparse_columns = layout[0], layout[0] * layout[1]
+    # Only dense pages keep a model current from row to row, which is worth their cost for longer.
+    is_live = is_backtest or given.half_life is not None or given.coverage is not None
+    is_sparse = settings.is_wide(sparse_columns, math.inf if is_live else entries)
     chosen = given.loss, given.quantile, given.refit, given.max_features, given.half_life
     config = settings.configure(
-        *layout, *chosen, _classes(given, labelled if targets.size == 1 else lambda: (0, 1)), given.power
+        width, is_sparse, *chosen, _classes(given, labelled if targets.size == 1 else lambda: (0, 1)), given.power
     )
     config = settings.with_targets(config, targets.size)
     config = settings.constrained(

@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -123,9 +124,9 @@ def model_of(given: Arguments, record: Record | None = None, encoding: Encoding 
     def labelled() -> tuple[labels.Label, ...]:
         return labels.listed(tables.vector("y", y, table.rows), "y")
 
-    entries = [table.data.nnz / table.rows] if not encoding and tables.is_sparse(table.data) and table.rows else []
-    names = X.names if tables.is_frame(X) else ()
-    description = described(given, layout, Targets.of(y), labelled, others[-1] is not None, names, *entries)
+    entries = table.data.nnz / max(table.rows, 1) if not encoding and tables.is_sparse(table.data) else math.inf
+    names, has_offset = X.names if tables.is_frame(X) else (), others[-1] is not None
+    description = described(given, layout, Targets.of(y), labelled, has_offset, names, entries, record is not None)
     items = itertools.chain([(X, y, *others)], items)
     bar = updating.bar_for(given.X, given.progress)
     return solved(updating.updated(blank(description), items, given.mesh, bar, record))

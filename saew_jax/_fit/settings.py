@@ -10,9 +10,9 @@ from .. import _losses as losses
 from .config import Config
 from .constraints import Constraints
 
-# A dense row costs the square of its width, and a sparse one this many times its entries. Any with more entries than
-# the second number costs as if it had that many, and so does one whose entries are not known.
-_ENTRY_COST, _USUAL_ENTRIES = 2**14, 64
+# A dense row costs the square of its width, and a sparse one this many times its entries. It counts as having at most
+# the second number of them, so a sparse table past 1,024 columns always stays sparse.
+_ENTRY_COST, _MOST_ENTRIES = 2**14, 64
 
 
 def configure(
@@ -32,9 +32,9 @@ def configure(
     return Config(dim, heads, constraints, _flag("refit", refit), _half_life(half_life), sparse, classes=classes)
 
 
-def is_wide(columns: int, entries: float = _USUAL_ENTRIES) -> bool:
+def is_wide(columns: int, entries: float) -> bool:
     """Whether that many columns, with so many entries in a row, are better left sparse."""
-    return columns**2 > _ENTRY_COST * min(max(entries, 1), _USUAL_ENTRIES)
+    return columns**2 > _ENTRY_COST * min(max(entries, 1), _MOST_ENTRIES)
 
 
 def with_offset(config: Config, offset: bool) -> Config:

@@ -9,11 +9,12 @@ The first term estimates the loss of all rows. g is the dropped rows' gradient, 
 c. Q is the loss of rows that were summarised exactly. rho is zero but for a multinomial. The intercept and the kept
 columns go unpenalised, and the constraints bound the rest.
 
-**The steps.** `newton` minimises F on a working set, by proximal Newton steps and one line search. It gives two
+**The steps.** `newton` minimises F on a working set, by proximal Newton steps and one line search. It gives the
 candidates, and `selection` blends them by the risks that `loo` estimates:
 
 1. `lasso`: the path of lambda, as far as its risk may still fall.
 2. `subsets`: lambda = 0, on the columns that a stepwise search picks under an extended BIC.
+3. `dense`: on a wide table, a ridge with a learned penalty for each column.
 
 A multinomial has a row of theta for each class. A large one takes its Hessian to be block diagonal: see `softmax`.
 Many targets share a first search: see `together`. `debiasing` gives standard errors.

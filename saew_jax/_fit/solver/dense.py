@@ -1,4 +1,4 @@
-"""The dense candidate: a ridge on all columns under the learned prior of `_bayes`, with a Newton step for each sweep."""
+"""The dense candidate: a ridge on all columns under the prior of `_bayes`, with a Newton step for each sweep."""
 
 from dataclasses import replace
 from typing import NamedTuple

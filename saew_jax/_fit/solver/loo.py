@@ -90,7 +90,7 @@ def assessed(objective: Objective, theta: Host) -> Candidate:
 
 
 def of_ridge(objective: Objective, theta: Host, v: Host, dispersion: float, selection: float) -> Candidate:
-    """For one head, and a sample of all rows. Its penalties were fitted to the same rows, which adds `selection` to each v."""
+    """For one head, and a sample of all rows. Fitting its penalties to those rows adds `selection` to each v."""
     predictions, single = objective.design.predictions(theta), objective.weights.single
     found = objective.long_expansion(predictions)
     leverage = np.minimum(single * found.curvature * v, _FULL_LEVERAGE)

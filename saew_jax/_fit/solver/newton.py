@@ -24,7 +24,7 @@ _VIOLATORS = 32
 
 
 class UnboundedError(ArithmeticError):
-    """The objective has no minimum. Where a column separates the sample's rows, nothing holds the linear term back."""
+    """The control variate has run away. Where the sample shows no curvature, nothing holds a linear term back."""
 
 
 def minimise(objective: Objective, start: Host, free: Host, tolerance: float) -> Host:

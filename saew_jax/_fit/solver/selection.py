@@ -35,6 +35,8 @@ _ERRORS_TO_TRY = 3
 _QUIETER = 0.8
 # A search is repeated, at most this often, while its result would move the control variate's coefficient this much.
 _MOST_SEARCHES, _NOTABLE_CHANGE = 3, 0.2
+# A model that is right for all rows may trail the baseline on the sample by this share.
+_SAMPLE_ERROR = 0.02
 # In dispersions.
 _LAST_TOLERANCE = 1e-4
 _TINY = 1e-9  # for the whole deviance of an exact fit
@@ -148,8 +150,17 @@ def _finished(objective: Objective, theta: Host, leader: Candidate, thorough: bo
     if thorough and kinks.is_rounded_to_solve(objective.loss):
         objective, theta = kinks.sharpened(objective, theta, tolerance)
         theta = kinks.covering(objective, theta)
+    if objective.has_control and _is_behind_baseline(objective, theta):
+        raise newton.UnboundedError
     cost = np.float64(leader.sampling / 2 / loss if loss > 0 else 0)
     return [Solution(model, objective.smoothing, cost) for model in objective.models(theta)]
+
+
+def _is_behind_baseline(objective: Objective, theta: Host) -> bool:
+    """On the sample. Only the control variate can lead a solve there."""
+    both = (objective.losses(objective.design.predictions(each)) for each in (theta, objective.constant()))
+    own, of_baseline = (objective.weights.total @ each for each in both)
+    return bool(own > (1 + _SAMPLE_ERROR) * of_baseline)
 
 
 def _loss(objective: Objective, candidate: Candidate) -> float:

@@ -120,7 +120,7 @@ def subset(
     starts from all columns, which finds those that only matter together.
 
     `unseen` is the part of `right` from rows that H only estimates, in units that make its square at most about H's
-    diagonal. A column cannot join where it is more, given the chosen ones: those rows tell it from them, and H does not.
+    diagonal. A column cannot join where it is more, given the chosen ones: only those rows tell it from them.
     """
     search = _Search(Tableau(hessian, unseen, right), price, largest, np.append(0, kept))
     search.climb()

@@ -1,0 +1,98 @@
+"""`fit` on tables that are wide, correlated or nearly collinear."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
+from support import markers, polygenic
+
+import saew_jax
+from benchmarks import peers
+from saew_jax._api.model import contents
+from saew_jax._bayes import sweep
+from saew_jax._fit.solver import subsets
+
+
+@pytest.mark.parametrize(("rows", "dim"), [(150, 1500), (400, 1100), (1500, 400)])
+@pytest.mark.parametrize("seed", range(2))
+def test_it_is_level_with_a_tuned_ridge_where_all_columns_matter(rows, dim, seed):
+    X, y = polygenic(rows, dim, seed)
+    model, (coef, intercept) = saew_jax.fit(X[:rows], y[:rows]), peers.ridge_cv(X[:rows], y[:rows])
+    assert np.mean((model.predict(X) - y)[rows:] ** 2) < 1.12 * np.mean((X @ coef + intercept - y)[rows:] ** 2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sparse_truth_gives_a_sparse_model(seed):
+    X, rng = markers(300, 2000, seed), np.random.default_rng(seed)
+    coef = saew_jax.fit(X, X[:, [5, 700, 1500]] @ [1, -1, 1] + 0.5 * rng.normal(size=300)).coef
+    assert {5, 700, 1500} <= set(np.flatnonzero(coef)) and np.count_nonzero(coef) <= 6
+
+
+def test_the_dense_part_keeps_the_constraints():
+    X, y = (each[:200] for each in polygenic(200, 600, 0))
+    y = y + 3 * X[:, 0]
+    kept, through_zero = saew_jax.fit(X, y, keep=[0, 599]), saew_jax.fit(X, y + 2, intercept=False)
+    assert min(np.count_nonzero(each.coef) for each in (kept, through_zero)) > 200  # past any lasso
+    residuals = y - kept.predict(X)
+    np.testing.assert_allclose(residuals @ X[:, [0, 599]] / 200, 0, atol=0.02)
+    assert through_zero.intercept == pytest.approx(0, abs=1e-9)
+    assert np.count_nonzero(saew_jax.fit(X, y, max_features=20).coef) <= 20
+    assert saew_jax.fit(X, y, nonnegative=True).coef.min() == 0
+
+
+def test_sweeps_that_are_cut_short_are_reported(monkeypatch):
+    monkeypatch.setattr(sweep, "MOST", 1)
+    monkeypatch.setattr(sweep, "TOLERANCE", 0)
+    with pytest.warns(UserWarning, match="did not settle"):
+        saew_jax.fit(*(each[:200] for each in polygenic(200, 600, 0)))
+
+
+def near_copies(seed):
+    """Pairs of columns that differ on two rows, which a sample is likely to lack, and else by rounding."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(30_000, 140)).astype(np.float32)
+    copies = X * (1 + 1e-6 * rng.normal(size=X.shape))
+    copies[rng.integers(30_000, size=(2, 140)), np.arange(140)] += 1
+    return np.hstack([X, copies]), X[:, :40].sum(1) + rng.normal(size=30_000)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.filterwarnings("error")
+def test_near_copies_that_the_sample_cannot_tell_apart(seed):
+    X, y = near_copies(seed)
+    model = saew_jax.fit(X, y)
+    assert abs(model.coef).max() < 10 and np.mean((model.predict(X) - y) ** 2) < 1.02
+
+
+@pytest.mark.filterwarnings("ignore:The rows seem")
+def test_a_solve_that_runs_away_is_not_returned(monkeypatch):
+    monkeypatch.setattr(subsets, "control_in_errors", lambda objective, dispersion, gradient, hessian: 0 * gradient)
+    X, y = near_copies(0)
+    assert np.mean((saew_jax.fit(X, y).predict(X) - y) ** 2) < y.var()
+
+
+@pytest.mark.parametrize("levels", [100, 300, 600])
+def test_many_levels_stay_sparse_and_get_their_shrunken_means(levels):
+    rng = np.random.default_rng(0)
+    shop, effects = rng.integers(levels, size=8000), rng.normal(size=levels)
+    y, counts = effects[shop] + rng.normal(size=8000), np.bincount(shop)
+    best = np.bincount(shop, y) / (counts + 1)  # under the true prior
+    for X in pd.DataFrame({"shop": pd.Categorical(shop)}), sparse.eye_array(levels, format="csr")[shop]:
+        model = saew_jax.fit(X, y)
+        assert contents(model).description.config.sparse == (levels > 128)
+        assert np.mean((model.predict(X) - effects[shop]) ** 2) < 1.15 * np.mean((best - effects)[shop] ** 2)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_word_counts_that_nearly_separate_the_classes(seed):
+    rng, words = np.random.default_rng(seed), 5000
+    rates = rng.lognormal(size=(2, words)) ** (rng.random(words) < 0.3) / np.arange(1, words + 1)
+    y, lengths = rng.integers(2, size=12_000), 5 + rng.lognormal(3.8, 0.8, 12_000).astype(int)
+    X = sparse.csr_array(
+        np.array([rng.multinomial(n, rates[k] / rates[k].sum()) for k, n in zip(y, lengths, strict=True)], "f")
+    )
+    ours = saew_jax.fit(X[:4000], y[:4000], loss="logistic").predict(X[4000:])
+    peer = LogisticRegression(max_iter=500).fit(X[:4000], y[:4000]).predict_proba(X[4000:])
+    assert log_loss(y[4000:], ours) < 1.1 * log_loss(y[4000:], peer)
