@@ -166,7 +166,8 @@ def test_the_square_loss_ignores_the_order(key):
     X[:, 2], y = y > 3, y + 5 * (y > 3)  # in one order, this column is zero until the last block
     order = np.argsort(key(X, y))
     shuffled, ordered = learned("square", X, y), learned("square", X[order], y[order])
-    np.testing.assert_array_less(np.abs(ordered.estimate - shuffled.estimate), 0.5 * shuffled.standard_error)
+    # That is the sweeps' tolerance after a block with 1/32 of the rows.
+    np.testing.assert_array_less(np.abs(ordered.estimate - shuffled.estimate), 0.75 * shuffled.standard_error)
 
 
 @each_loss

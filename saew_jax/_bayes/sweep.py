@@ -38,6 +38,11 @@ def first_penalty(columns: Side | float, rows: Side | float) -> Side | float:
     return columns / rows
 
 
+def fading(sweeps: Side) -> Side:
+    """The factor on the damping, after so many sweeps."""
+    return sweeps.__array_namespace__().minimum(_FULL_SWEEPS / (sweeps + 1), 1)
+
+
 def largest_penalty(like: Side) -> float:
     """Over c. Beside a larger one, the next cavity would be lost in rounding."""
     return epsilon(like) ** -0.5
@@ -81,12 +86,12 @@ def revised(
     signal, z2 = (xp.minimum(sureness * each, RANGE) for each in (_WIDEST * unit**2, m * m))
     table = Table.of(ratios, signal, z2)
     weights = prior.likeliest(table.products, weights, while_loop)
-    wished, fading = table.shares(weights), xp.minimum(_FULL_SWEEPS / xp.asarray(sweeps + 1, dtype=c.dtype), 1)
+    wished, faded = table.shares(weights), fading(xp.asarray(sweeps, dtype=c.dtype))
     # A column that was left out of the solve has no value to overshoot from.
-    shares = solved.shares.towards(wished, xp.where(solved.shares.kept > 0, _DAMPING * fading, 1))
+    shares = solved.shares.towards(wished, xp.where(solved.shares.kept > 0, _DAMPING * faded, 1))
     tau, aim = shares.penalty(c, 1 / largest_penalty(c)), shares.kept * m
     added = xp.maximum(least_penalty - tau, 0)
-    mismatches = h * c / (1 + rounded) * (fading * (solved.pull / c - wished.lost * m)) ** 2
+    mismatches = h * c / (1 + rounded) * (faded * (solved.pull / c - wished.lost * m)) ** 2
     return Revision(
         tau + added, added * aim, weights, aim, m, table.inclusion(weights), z2 @ table.scatter(weights), mismatches
     )

@@ -85,13 +85,12 @@ def learn(loss: RowLoss, solution: Solution, memory: Memory, block: Block) -> tu
     is_cold = is_fresh & (_all_equal(old) | (jnp.sum(old.w > 0) < _FEW_ROWS))
     is_flat = is_fresh & _all_equal(rows)
     start, rows = _started(loss, solution, rows, n, is_cold)
-    solution = start._replace(posterior=posterior.opened(start.posterior, block, is_cold))
     if closed.has_products:
-        solution, rows = _settled(loss, solution, rows, memory, block, is_flat)
+        solution, rows = _settled(loss, start, rows, memory, block, is_flat)
         return _moderated(loss, solution, n), _with_oldest_closed(loss, solution, rows, memory, n, is_flat)
     # Every open row adds to the cost of a solve here, so the oldest are closed first.
     memory = _with_oldest_closed(loss, start, rows, memory, n, is_flat)
-    solution, rows = _settled(loss, solution, memory.open, memory, block, is_flat)
+    solution, rows = _settled(loss, start, memory.open, memory, block, is_flat)
     solution = _moderated(loss, solution, n)
     closed = wide.following(memory.closed, start, solution, held(loss, solution, rows, n))
     return solution, memory._replace(open=rows, closed=closed)
@@ -99,7 +98,7 @@ def learn(loss: RowLoss, solution: Solution, memory: Memory, block: Block) -> tu
 
 def held(loss: RowLoss, solution: Solution, rows: Rows, n: Array) -> forms.Rows[Array]:
     """For its G alone."""
-    curvature = _quadratics(_slope(loss, rows, solution.unit[0], n), rows, solution.unit[0]).curvature
+    curvature = _expansion(loss, rows, solution.unit[0], n)(rows).curvature
     Z = _standardised(solution.summary, rows)
     return wide.gram(solution.summary, Z, rows.w * curvature, solution.posterior.freedom[0])
 
@@ -138,7 +137,7 @@ def _with_oldest_closed(
     leaving = rows._replace(w=jnp.where(is_flat, 0, rows.w.at[latest].set(0)))
     if not memory.closed.has_products:  # no block is longer than the memory, so only old rows leave
         leaving = jax.tree.map(lambda leaf: leaf[: len(latest)], leaving)
-    quadratics = _quadratics(_slope(loss, rows, solution.unit[0], n), leaving, solution.unit[0])
+    quadratics = _expansion(loss, rows, solution.unit[0], n)(leaving)
     closed, scores, *_ = _merged(memory, leaving, quadratics, solution)
     return Memory(kept, closed, scores, memory.columns)
 
@@ -176,8 +175,8 @@ def _round(
 ) -> tuple[Solution, Rows]:
     """A sweep on the present quadratics, and a step towards its mean."""
     unit, n = past.unit[0], block.seen.rows
-    slope = _slope(loss, rows, unit, n)
-    quadratics = _quadratics(slope, rows, unit)
+    expanded = _expansion(loss, rows, unit, n)
+    quadratics = expanded(rows)
     summary, scores, Z, targets = _merged(memory, rows, quadratics, start)
 
     # The sandwich estimate of the intercept's standard error sets h, so neither the loss's scale nor
@@ -196,6 +195,7 @@ def _round(
             start, summary, wide.gram(summary, Z, rows.w * quadratics.curvature, fitted.freedom), targets
         )
     evidence = Evidence(h, scores.factor(summary)[0], ratio(summary.spread[:-1], memory.columns.spread), block)
+    fitted = posterior.opened(fitted, evidence.kappa, block, earlier)
     solved = posterior.solved(fitted, form, Z)
     fitted = posterior.revised(fitted, form, solved, evidence, earlier)
     proposal = Solution.of(summary, jax.tree.map(lambda leaf: leaf[None], fitted), past.unit)
@@ -207,7 +207,7 @@ def _round(
     foreseen = jnp.sum(along * quadratics.curvature * move)
 
     def overshoots(t: Array) -> Array:
-        later = _quadratics(slope, rows._replace(prediction=rows.prediction + t * move), unit).slope
+        later = expanded(rows._replace(prediction=rows.prediction + t * move)).slope
         return ~(jnp.sum(along * (later - quadratics.slope)) <= _OVERSHOOT * foreseen) & (t > _SHORTEST_STEP)
 
     t = lax.while_loop(overshoots, lambda t: t / 2, varying_like(jnp.ones_like(h), move))
@@ -221,22 +221,28 @@ def _round(
     return past.towards(proposal, t), rows._replace(prediction=rows.prediction + t * move, doubt=rows.doubt * growth)
 
 
-def _slope(loss: RowLoss, rows: Rows, unit: Array, n: Array) -> Callable[[Array, Array], Array]:
-    """The slope of each row's loss, with any kink rounded."""
+def _expansion(loss: RowLoss, rows: Rows, unit: Array, n: Array) -> Callable[[Rows], _Quadratics]:
+    """g = E slope(p + doubt xi) and lambda = E xi slope(p + doubt xi) / doubt, for a standard normal xi.
+
+    Any kink is rounded to suit these `rows`.
+    """
     residual = jnp.average(jnp.clip(jnp.abs(rows.y - rows.prediction), _EXACT * unit, unit), weights=rows.w)
     share = jnp.maximum(_BANDWIDTH * n**-0.25, loss.threshold / MEAN_GAP)
     bandwidth = jnp.maximum(share * residual, jnp.finfo(n.dtype).tiny)
-    return lambda predictions, y: loss.slope(predictions, jnp.broadcast_to(y, predictions.shape), bandwidth)
-
-
-def _quadratics(slope: Callable[[Array, Array], Array], rows: Rows, unit: Array) -> _Quadratics:
-    """g = E slope(p + doubt xi) and lambda = E xi slope(p + doubt xi) / doubt, for a standard normal xi."""
     nodes, masses = (jnp.asarray(each, unit.dtype)[:, None] for each in (_NODES, _MASSES / _MASSES.sum()))
-    doubt = jnp.maximum(rows.doubt, 2 * jnp.finfo(unit.dtype).eps * jnp.abs(rows.prediction))  # or the nodes coincide
-    slopes = slope(rows.prediction[None] + nodes * doubt[None], rows.y)
-    g = jnp.sum(masses * slopes, 0)
-    curvature = ratio(jnp.sum(masses * nodes * (slopes - g[None]), 0), doubt)
-    return _Quadratics(g, jnp.maximum(curvature, ratio(jnp.abs(g), _REACH * unit)), root_mean_square(slopes, masses))
+
+    def quadratics(rows: Rows) -> _Quadratics:
+        least = 2 * jnp.finfo(unit.dtype).eps * jnp.abs(rows.prediction)  # or the nodes coincide
+        predictions = rows.prediction[None] + nodes * (doubt := jnp.maximum(rows.doubt, least))[None]
+        slopes = loss.slope(predictions, jnp.broadcast_to(rows.y, predictions.shape), bandwidth)
+        g = jnp.sum(masses * slopes, 0)
+        curvature = ratio(jnp.sum(masses * nodes * (slopes - g[None]), 0), doubt)
+        curvature = jnp.maximum(curvature, ratio(jnp.abs(g), _REACH * unit))
+        if loss.is_quadratic:  # which is its own stand-in
+            curvature = jnp.broadcast_to(loss.slope(jnp.ones_like(n), jnp.zeros_like(n), bandwidth), g.shape)
+        return _Quadratics(g, curvature, root_mean_square(slopes, masses))
+
+    return quadratics
 
 
 def _merged(

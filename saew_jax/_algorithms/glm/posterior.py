@@ -64,11 +64,14 @@ def init(dim: int, dtype: np.dtype) -> Posterior:
     return Posterior(line + 1, line, weights, line, zero, line, line, line, line, zero + 1, zero, zero, zero)
 
 
-def opened(past: Posterior, block: Block, is_cold: Array | bool = False) -> Posterior:
-    """Where the sweeps on a block start, for any number of targets."""
-    dim = past.tau.shape[-1]
-    tau, wanted = jnp.full_like(past.tau, sweep.first_penalty(dim, block.seen.rows)), jnp.full_like(past.wanted, dim)
-    return select(is_cold | (block.share > _FRESH), past._replace(tau=tau, nu=0 * past.nu, wanted=wanted), past)
+def opened(past: Posterior, kappa: Array, block: Block, sweeps: Array) -> Posterior:
+    """Where a sweep starts: at a ridge if it is the first on a fresh block, or the first of all.
+
+    A column that a few wild rows bear on must not fit them there, or they would look right from then on.
+    """
+    tau = sweep.first_penalty(dim := len(kappa), block.seen.rows) * prior.noise_factor(kappa)
+    ridge = past._replace(tau=tau, nu=0 * tau, wanted=jnp.full_like(past.wanted, dim))
+    return select((sweeps == 0) & ((block.share > _FRESH) | (past.wanted == 0)), ridge, past)
 
 
 def solved(past: Posterior, form: Form[Array], Z: Array | None) -> Solved[Array]:

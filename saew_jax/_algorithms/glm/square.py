@@ -35,6 +35,7 @@ def learn(solution: Solution, past: Scores, block: Block) -> tuple[Solution, Sco
 
         def one_sweep(progress: _Progress) -> _Progress:
             fitted, sweeps, _ = progress
+            fitted = posterior.opened(fitted, kappa, block, sweeps)
             solved = posterior.solved(fitted, form, None)
             rounding = epsilon(n) * (solved.mean @ solved.mean)
             unexplained = jnp.maximum(1 - posterior.explained(solved, form.b), rounding)
@@ -49,6 +50,6 @@ def learn(solution: Solution, past: Scores, block: Block) -> tuple[Solution, Sco
     def one_round(progress: _Progress) -> _Progress:
         return over_targets(settle, (progress, b, scores(progress[0]).factor(summary)), dim)
 
-    first = posterior.opened(solution.posterior, block), jnp.zeros(len(b), jnp.int32), jnp.ones(len(b), bool)
+    first = solution.posterior, jnp.zeros(len(b), jnp.int32), jnp.ones(len(b), bool)
     fitted = lax.while_loop(lambda p: p[2].any(), one_round, varying_like(first, Z))[0]
     return Solution.of(summary, fitted, unit), scores(fitted)

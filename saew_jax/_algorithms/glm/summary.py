@@ -74,7 +74,7 @@ class Summary(NamedTuple):
     def centred(self, rows: Array) -> Array:
         """Rows of x or of [x, y], less the mean. An offset of the columns costs no digits."""
         width = rows.shape[-1]
-        return (rows - self.mean.value[None, :width]) + self.mean.excess[None, :width]
+        return _flushed((rows - self.mean.value[None, :width]) + self.mean.excess[None, :width])
 
     def standardised(self, rows: Array) -> Array:
         spread = self.spread[None, : rows.shape[-1]]
@@ -98,7 +98,7 @@ class Summary(NamedTuple):
         share, rest, shares = ratio(w.sum(), weight.value), ratio(self.weight.value, weight.value), ratio(w, w.sum())
         # Measured from one of its own values, a constant column has a variance of exactly zero.
         mean = Sum(jnp.where(known, self.mean.value, rows[w.argmax()]), self.mean.excess)
-        gaps = jnp.where(w[:, None] > 0, _flushed(self._replace(mean=mean).centred(rows)), 0)
+        gaps = jnp.where(w[:, None] > 0, self._replace(mean=mean).centred(rows), 0)
         largest = jnp.maximum(jnp.abs(gaps).max(0), self.spread)
         unit = jnp.where(largest > 0, lax.reduce_precision(largest, jnp.finfo(largest.dtype).nexp, 0), 1)
         rescale = jnp.where(known & (self.spread > 0), self.unit / unit, 0)

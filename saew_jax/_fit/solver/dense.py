@@ -30,7 +30,7 @@ def applies(objective: Objective) -> bool:
     is_whole = columns == design.candidates and design.held.ipw.max() == 1 and not objective.quadratic.matrix.any()
     is_free = len(objective.y) == 1 and not design.constraints.nonnegative and columns <= design.constraints.cap
     is_wide = objective.observations < _ROWS_PER_COLUMN * columns
-    return bool(is_whole and is_free and is_wide and fewer**2 * more <= _MOST_PRODUCTS)
+    return bool(design.may_be_dense and is_whole and is_free and is_wide and fewer**2 * more <= _MOST_PRODUCTS)
 
 
 class Dense(NamedTuple):

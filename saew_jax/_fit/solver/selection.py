@@ -26,9 +26,10 @@ _ERRORS = 2
 _OVER_NOTHING, _ERRORS_OVER_NOTHING = 4, 5
 # A denser model must lower the loss by about this share, too, which only counts on many rows.
 _NOTICEABLE = 5e-4
-# The dense model's share is a mean of so many. One's weight falls by a factor of e over this much deviance, which is
-# about the error of their estimated risks.
-_DENSE_SHARES, _TEMPERATURE = 4, 10
+# The dense model's share is a mean of so many.
+_DENSE_SHARES = 4
+# Two fits of one sparse truth differ by up to about this much deviance.
+_CHANCE = 10
 # The signs that it is worth trying must pass this many standard errors.
 _ERRORS_TO_TRY = 3
 # If the lasso leaves under this share of the subset's noise, more columns may stand out against that.
@@ -123,22 +124,24 @@ def _may_be_dense(objective: Objective, path: lasso.Path, subset: Candidate) -> 
         return False
     columns = objective.design.candidates
     squares = np.sum(objective.whole_gradient(subset.theta, subset.derivatives) ** 2) / subset.noise
-    is_level = loo.excess(objective, shrunk, subset) < subsets.optimism(objective, subset) + _TEMPERATURE
+    is_level = loo.excess(objective, shrunk, subset) < subsets.optimism(objective, subset) + _CHANCE
     return bool(is_level or squares > columns + _ERRORS_TO_TRY * np.sqrt(2 * columns))
 
 
 def _dense_share(objective: Objective, sparse: Candidate, ridge: dense.Dense, optimism: float) -> float:
     """The mean of some shares under exponential weights on their risks. The sparse model's is too low by `optimism`.
 
+    The temperature is the standard error of a difference in risk: twice the root of the models' distance in deviance.
     As a ridge nears interpolation, its left-out residuals say less and less. Its share is then at most a half.
     """
     gaps = (ridge.candidate.left_out - sparse.left_out) ** 2 * objective.long_expansion(sparse.left_out).curvature
-    if gaps[0] @ objective.weights.total < _TEMPERATURE * sparse.dispersion:  # it would only add columns
+    distance = max(gaps[0] @ objective.weights.total / sparse.dispersion, _TINY)
+    if distance < _CHANCE and objective.sizes(sparse.theta).any():  # it would only add columns
         return 0
     shares = np.linspace(0, 1 - ridge.leverage**2 / 2, _DENSE_SHARES)
     blends = [loo.mixed(sparse, ridge.candidate, share) for share in shares]
     risks = [loo.excess(objective, each, sparse) + loo.influential_gain(objective, each, sparse) for each in blends]
-    share = float(softmax((optimism * shares - risks) / _TEMPERATURE) @ shares)
+    share = float(softmax((optimism * shares - risks) / (2 * np.sqrt(distance))) @ shares)
     return share if share > _LEAST_SHARE / 2 else 0
 
 

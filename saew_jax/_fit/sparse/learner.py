@@ -77,14 +77,14 @@ def _forecast(problem: Problem, page: Page, estimate: Estimate) -> tuple[Estimat
             predictions = part.Z @ estimate.theta + estimate.intercept
             made[start:stop], start = predictions[start:], stop
             if stop < len(made):
-                estimate = problem.revised(sweeps.sweep(problem, part, estimate, predictions))
+                estimate = problem.revised(sweeps.sweep(problem, part, estimate, predictions), 0)
     return estimate, made
 
 
 def _converged(problem: Problem, page: Page, estimate: Estimate) -> Sweep:
     last = sweeps.sweep(problem, page, estimate, page.Z @ estimate.theta + estimate.intercept)
-    for _ in range(sweeps.MOST):
-        last = sweeps.sweep(problem, page, problem.revised(last), last.predictions)
+    for earlier in range(sweeps.MOST):
+        last = sweeps.sweep(problem, page, problem.revised(last, earlier), last.predictions)
         if last.gain < sweeps.TOLERANCE:
             break
     return last

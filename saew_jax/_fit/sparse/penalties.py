@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._arrays import Host
 from ..._bayes.prior import Shares
+from ..._bayes.sweep import fading
 from ..._losses import Loss
 from ..constraints import Constraints
 from . import prior
@@ -59,14 +60,15 @@ class Penalties(NamedTuple):
         slack[self.unshrunk] = _UNSHRUNK * self.unit**2 / old.dispersion / self.scales[0, self.unshrunk] ** 2
         return old._replace(slack=slack, variance=variance)
 
-    def revised(self, old: Estimate, past: Past, m: Host, fresh: float) -> Estimate:
-        """`fresh` is the page's share of the rows."""
+    def revised(self, old: Estimate, past: Past, m: Host, fresh: float, earlier: int) -> Estimate:
+        """`fresh` is the page's share of the rows, which has had so many `earlier` revisions."""
         c = past.precision
         if not len(seen := np.flatnonzero(self._is_shrunk(c))):
             return old
         found, mixtures, wished = self._fitted(old, seen, m[seen], c[seen], past.noise[seen])
         before, slack = c[seen] * old.variance[seen], old.slack.copy()
-        slack[seen] = slack_for(Shares(before, 1 - before).towards(wished, _DAMPING * fresh**_FRESHNESS), c[seen])
+        share = _DAMPING * fresh**_FRESHNESS * fading(np.asarray(earlier))
+        slack[seen] = slack_for(Shares(before, 1 - before).towards(wished, share), c[seen])
         return old._replace(slack=slack, mixtures=mixtures, typical=found.weights @ found.variances).at_precision(c)
 
     def shrinking(self, old: Estimate, known: Host) -> Shrink:

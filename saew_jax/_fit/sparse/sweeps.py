@@ -48,8 +48,8 @@ class Problem(NamedTuple):
     before: Estimate  # as the last page left it
     penalties: Penalties
 
-    def revised(self, last: "Sweep") -> Estimate:
-        return self.penalties.revised(last.estimate, last.past, last.m, 1 - self.past.rows / last.past.rows)
+    def revised(self, last: "Sweep", earlier: int) -> Estimate:
+        return self.penalties.revised(last.estimate, last.past, last.m, 1 - self.past.rows / last.past.rows, earlier)
 
 
 class Sweep(NamedTuple):
