@@ -47,7 +47,7 @@ def _ratios(tasks: list[Task]) -> list[float] | None:
     )
     if peer < PERFECT * np.mean(list(map(baseline_loss, tasks))):
         return None
-    found = [np.mean(list(map(solve, tasks))) / peer for solve in (_fit, _glm)]
+    found = [float(np.mean(list(map(solve, tasks))) / peer) for solve in (_fit, _glm)]
     jax.clear_caches()  # Linux has room to map only some dozens of programs
     return found
 
@@ -64,8 +64,8 @@ def real(options: argparse.Namespace) -> Rows:
     results = [(each[0], ratios) for each in tasks if (ratios := _ratios(each))]
     for loss, (index, name) in itertools.product(_PEERS, enumerate(("fit", "glm"))):
         if chosen := [(ratios[index], task.name) for task, ratios in results if task.options["loss"] == loss]:
-            ratios = np.array([ratio for ratio, _ in chosen])
-            figures = f"{np.median(ratios):.3f}", np.sum(ratios > _LIMIT), f"{ratios.max():.2f}", max(chosen)[1]
+            own = np.array([ratio for ratio, _ in chosen])
+            figures = f"{np.median(own):.3f}", np.sum(own > _LIMIT), f"{own.max():.2f}", max(chosen)[1]
             yield [loss, name, len(chosen), *figures]
 
 

@@ -99,7 +99,7 @@ def _with_new_columns(
 
     The old one is wrong about all those rows, so its gradient would say little of the final fit.
     """
-    known, (model, smoothing, _), y = broadcast.columns, guide.solution, loss.own_target(rows.y)
+    known, (model, smoothing, *_), y = broadcast.columns, guide.solution, loss.own_target(rows.y)
     squares = here.variance + (here.mean - known.mean) ** 2
     new = np.flatnonzero(squares > known.variance * max(_SURPRISE, known.weight / here.weight))
     if not len(new := new[counts[new] > LEAST_ROWS]):

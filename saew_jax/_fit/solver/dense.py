@@ -18,6 +18,8 @@ from .objective import Objective
 _ROWS_PER_COLUMN = 20
 # A sweep may take this many multiplications, which is a few seconds.
 _MOST_PRODUCTS = 5e10
+# It holds about six copies of each value of the table, and of the matrix that it factorises.
+_BYTES = 48
 # The smallest coefficients are dropped while together they are worth less than this much deviance, and this much for
 # each degree of freedom. So many sizes of model are tried.
 _NEGLIGIBLE, _NEGLIGIBLE_A_FREEDOM, _SIZES = 0.5, 0.01, 32
@@ -30,7 +32,8 @@ def applies(objective: Objective) -> bool:
     is_whole = columns == design.candidates and design.held.ipw.max() == 1 and not objective.quadratic.matrix.any()
     is_free = len(objective.y) == 1 and not design.constraints.nonnegative and columns <= design.constraints.cap
     is_wide = objective.observations < _ROWS_PER_COLUMN * columns
-    return bool(design.may_be_dense and is_whole and is_free and is_wide and fewer**2 * more <= _MOST_PRODUCTS)
+    is_affordable = fewer**2 * more <= _MOST_PRODUCTS and _BYTES * fewer * (fewer + more) <= design.spare_bytes
+    return bool(is_whole and is_free and is_wide and is_affordable and not design.is_anchor)
 
 
 class Dense(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._arrays import Host
-from .. import tables, threads
+from .. import memory, tables, threads
 from ..config import Config
 from ..summary import Summary
 from . import tableau
@@ -56,7 +56,7 @@ class Design:
         self.scale = np.where(usable, summary.columns.sd, 1)
         self.usable = np.append(False, usable)  # for each index, as is `kept`
         self.candidates = max(candidates, int(usable.sum()), 1)
-        self.may_be_dense = not config.is_anchor
+        self.is_anchor, self.spare_bytes = config.is_anchor, config.memory_limit - memory.needed(config)
         self.outliers = np.zeros(len(shares), bool)  # for each row
         self.centre = np.zeros(config.dim) if config.sparse else summary.columns.mean.copy()
         if not config.sparse:
