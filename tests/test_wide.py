@@ -42,6 +42,19 @@ def test_the_dense_part_keeps_the_constraints():
     assert saew_jax.fit(X, y, nonnegative=True).coef.min() == 0
 
 
+@pytest.mark.parametrize("loss", ["square", "logistic", "huber", "poisson"])
+def test_a_dense_model_does_all_that_a_sparse_one_does(loss, tmp_path):
+    X, y = polygenic(400, 1100, 0)
+    y = {"logistic": y > 0, "poisson": np.random.default_rng(0).poisson(np.exp(1 + y / 2))}.get(loss, y)
+    model = saew_jax.fit(X[:400], y[:400], loss=loss)
+    assert np.count_nonzero(model.coef) > 100
+    model.save(tmp_path / "model")
+    np.testing.assert_allclose(saew_jax.load(tmp_path / "model").predict(X), model.predict(X), rtol=1e-12)
+    for predictions in model.predict(X), model.forecast(X), model.update(X[400:500], y[400:500]).predict(X):
+        assert np.mean((predictions - y)[500:] ** 2) < 0.9 * y.var()
+    assert np.isfinite(model.inference()["standard_error"]).all()
+
+
 def test_sweeps_that_are_cut_short_are_reported(monkeypatch):
     monkeypatch.setattr(sweep, "MOST", 8)
     monkeypatch.setattr(sweep, "TOLERANCE", 0)

@@ -42,7 +42,7 @@ def _anchored(learner: Learner, anchor: int) -> Forecaster:
         before = learner.stream or Stream.before(config, page)
         if not before.learners:
             now = stream.summarised(config, before, page)
-            if not (state := stream.solved(replace(config, is_anchor=True), now, is_final=True)).learners:
+            if not (state := stream.solved(replace(config, is_sparse_only=True), now, is_final=True)).learners:
                 return forecaster.anchored(config, state.summary, state.solutions, anchor)
         return forecaster.frozen(final.fitted(config, stream.learn(config, before, page, True, None)))
 

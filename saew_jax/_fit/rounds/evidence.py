@@ -70,7 +70,7 @@ def of(rows: Rows, here: Moments, counts: Host, loss: Loss, guide: Guide, broadc
 
 def expanded(rows: Rows, loss: Loss, guide: Guide, origin: Host) -> tuple[Host, Expansion[Host], Host]:
     """The guide's predictions, the loss's expansion there, and each row's weight in the Hessian."""
-    (intercept, coef), smoothing, _ = guide.solution
+    (intercept, coef), smoothing, *_ = guide.solution
     made = intercept + tables.predictions(tables.table(rows.X, len(origin)), coef, origin)
     found = loss.expansion(made, loss.own_target(rows.y), smoothing)
     # The few rows at a kink would give a rare column all of its curvature, or none.

@@ -10,7 +10,7 @@ from ..._bayes import backend, prior, sweep
 from ..._bayes.forms import CrossProducts, Form, Rows
 from .. import tables
 from . import design as designs
-from . import loo, newton, tableau
+from . import kinks, loo, newton, tableau
 from .loo import Candidate
 from .objective import Objective
 
@@ -31,9 +31,10 @@ def applies(objective: Objective) -> bool:
     fewer, more = sorted([rows, columns := int(design.usable.sum())])
     is_whole = columns == design.candidates and design.held.ipw.max() == 1 and not objective.quadratic.matrix.any()
     is_free = len(objective.y) == 1 and not design.constraints.nonnegative and columns <= design.constraints.cap
+    is_smooth = not kinks.is_rounded_to_solve(objective.loss)  # narrowing the rounding takes a Hessian of all columns
     is_wide = objective.observations < _ROWS_PER_COLUMN * columns
     is_affordable = fewer**2 * more <= _MOST_PRODUCTS and _BYTES * fewer * (fewer + more) <= design.spare_bytes
-    return bool(is_whole and is_free and is_wide and is_affordable and not design.is_anchor)
+    return bool(is_whole and is_free and is_smooth and is_wide and is_affordable and not design.is_sparse_only)
 
 
 class Dense(NamedTuple):
@@ -75,10 +76,8 @@ def fitted(objective: Objective, near: Candidate) -> Dense:
     objective, design, rows = replace(objective, smoothing=near.smoothing), objective.design, objective.observations
     indices, held, _ = design.working_set(np.append(True, design.usable[1:])[None])
     Z, theta, is_kept = tables.dense(held), near.theta.copy(), design.kept[indices[1:]]
-    quadratic, derivatives = (
-        _Quadratic.of(objective, Z[1:], near.predictions, unit := objective.unit or 1.0),
-        near.derivatives,
-    )
+    unit = objective.unit or 1.0
+    quadratic = _Quadratic.of(objective, Z[1:], near.predictions, unit)
     of_nothing = loo.dispersion_at(objective, objective.constant())
     tau, nu = np.full(len(is_kept), sweep.first_penalty(len(is_kept), rows)), np.zeros(len(is_kept))
     weights, is_linear = prior.pseudo_counts(np.zeros(1 + sweep.SLABS)) / 2, objective.loss.is_quadratic
@@ -90,7 +89,7 @@ def fitted(objective: Objective, near: Candidate) -> Dense:
         dispersion = np.asarray(loo.dispersion_at(objective, theta))
         if not found.variance.any():
             dispersion = sweep.noise(dispersion, of_nothing, rows, freedom)
-        kappa = _sandwich_factors(objective, quadratic, found.derivative if sweeps else derivatives)
+        kappa = _sandwich_factors(objective, quadratic, found.derivative if sweeps else near.derivatives)
         h = quadratic.total * unit**2 / dispersion
         new = sweep.revised(solved, weights, h, kappa, 1.0 * ~is_kept, sweeps, form.least_penalty, backend.while_loop)
         has_settled = new.mismatches[~is_kept].max(initial=0) < sweep.TOLERANCE and (is_linear or promised < dispersion)
@@ -100,13 +99,8 @@ def fitted(objective: Objective, near: Candidate) -> Dense:
         quadratic = quadratic if is_linear else _Quadratic.of(objective, Z[1:], theta[:, indices] @ Z, unit)
     v = design.constraints.intercept + quadratic.form.solved(tau, nu, tableau.inverse_root, quadratic.Z).variances
     candidate = loo.of_ridge(objective, theta, v / quadratic.total, float(dispersion), new.selection / quadratic.total)
-    error = float(dispersion / quadratic.total)  # the variance of a coefficient on its own
-    coef = _pruned(
-        quadratic.form, theta[0, indices[1:]], is_kept, error * (_NEGLIGIBLE + _NEGLIGIBLE_A_FREEDOM * freedom)
-    )
-    coef *= np.where(is_kept, 1, objective.loss.moderation(sweep.unseen_variance(error, freedom, len(coef) / rows)))
     sparser = theta.copy()
-    sparser[0, indices] = np.append(theta[0, 0] + quadratic.centre @ (theta[0, indices[1:]] - coef), coef)
+    sparser[0, indices] = _final(objective, quadratic, theta[0, indices], is_kept, float(dispersion), freedom)
     return Dense(candidate._replace(theta=sparser), min(freedom / rows, 1), bool(has_settled))
 
 
@@ -137,9 +131,16 @@ def _sandwich_factors(objective: Objective, quadratic: _Quadratic, derivatives: 
     return np.divide(own, even, out=np.ones(len(own)), where=even > 0)
 
 
-def _pruned(form: Form[Host], coef: Host, is_kept: Host, allowance: float) -> Host:
-    """Without as many of the smallest as move the predictions by a mean square of at most `allowance`."""
+def _final(
+    objective: Objective, quadratic: _Quadratic, theta: Host, is_kept: Host, dispersion: float, freedom: Host
+) -> Host:
+    """Without as many of the smallest coefficients as are negligible together, and moderated."""
+    coef, error = theta[1:], dispersion / quadratic.total  # that is the variance of a lone coefficient
     sizes = np.where(is_kept, np.inf, abs(coef))
     cuts = np.sort(sizes)[-np.unique(np.geomspace(1, len(coef), _SIZES).round().astype(int))]
     dropped = coef * (sizes < cuts[:, None])
-    return coef - dropped[np.argmax(np.sum(dropped * form.times(dropped), 1) <= allowance)]
+    costs = np.sum(dropped * quadratic.form.times(dropped), 1) / error
+    variance = sweep.unseen_variance(error, freedom, len(coef) / objective.observations)
+    new = coef - dropped[np.argmax(costs <= _NEGLIGIBLE + _NEGLIGIBLE_A_FREEDOM * freedom)]
+    new *= np.where(is_kept, 1, objective.loss.moderation(variance))
+    return np.append(theta[0] + quadratic.centre @ (coef - new), new)

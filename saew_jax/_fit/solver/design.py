@@ -56,7 +56,7 @@ class Design:
         self.scale = np.where(usable, summary.columns.sd, 1)
         self.usable = np.append(False, usable)  # for each index, as is `kept`
         self.candidates = max(candidates, int(usable.sum()), 1)
-        self.is_anchor, self.spare_bytes = config.is_anchor, config.memory_limit - memory.needed(config)
+        self.is_sparse_only, self.spare_bytes = config.is_sparse_only, config.memory_limit - memory.needed(config)
         self.outliers = np.zeros(len(shares), bool)  # for each row
         self.centre = np.zeros(config.dim) if config.sparse else summary.columns.mean.copy()
         if not config.sparse:

@@ -64,7 +64,7 @@ def solve(objective: Objective, largest: float) -> list[Solution]:
     has_settled: bool | None = None
     if dense.applies(objective) and _may_be_dense(objective, path, subset):
         ridge = dense.fitted(objective, path.best)
-        share = _dense_share(objective, blend, ridge, (1 - share) * subsets.optimism(objective, subset))
+        share = _dense_share(objective, blend, ridge, subset, 1 - share)
         blend, has_settled = loo.mixed(blend, ridge.candidate, share), ridge.has_settled if share else None
     return [each._replace(has_settled=has_settled) for each in _finished(objective, blend.theta, blend, thorough=True)]
 
@@ -128,19 +128,22 @@ def _may_be_dense(objective: Objective, path: lasso.Path, subset: Candidate) -> 
     return bool(is_level or squares > columns + _ERRORS_TO_TRY * np.sqrt(2 * columns))
 
 
-def _dense_share(objective: Objective, sparse: Candidate, ridge: dense.Dense, optimism: float) -> float:
-    """The mean of some shares under exponential weights on their risks. The sparse model's is too low by `optimism`.
+def _dense_share(
+    objective: Objective, sparse: Candidate, ridge: dense.Dense, subset: Candidate, of_subset: float
+) -> float:
+    """The mean of some shares under exponential weights on their risks. `of_subset` is its share of the sparse model.
 
     The temperature is the standard error of a difference in risk: twice the root of the models' distance in deviance.
     As a ridge nears interpolation, its left-out residuals say less and less. Its share is then at most a half.
     """
     gaps = (ridge.candidate.left_out - sparse.left_out) ** 2 * objective.long_expansion(sparse.left_out).curvature
     distance = max(gaps[0] @ objective.weights.total / sparse.dispersion, _TINY)
-    if distance < _CHANCE and objective.sizes(sparse.theta).any():  # it would only add columns
+    if distance < _CHANCE and of_subset == 1 and objective.sizes(subset.theta).any():  # it would only add columns
         return 0
     shares = np.linspace(0, 1 - ridge.leverage**2 / 2, _DENSE_SHARES)
     blends = [loo.mixed(sparse, ridge.candidate, share) for share in shares]
     risks = [loo.excess(objective, each, sparse) + loo.influential_gain(objective, each, sparse) for each in blends]
+    optimism = of_subset * subsets.optimism(objective, subset)
     share = float(softmax((optimism * shares - risks) / (2 * np.sqrt(distance))) @ shares)
     return share if share > _LEAST_SHARE / 2 else 0
 
