@@ -25,10 +25,10 @@ def block(loss, seed=0):
     return *draw(loss, BLOCK, seed), np.ones(BLOCK)
 
 
-@both_methods
+@pytest.mark.parametrize(("loss", "max_rows"), [("square", None), ("logistic", None), ("square", 200)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.slow
-def test_pure_stable_and_traced_once(loss, dtype, x64):
+def test_pure_stable_and_traced_once(loss, max_rows, dtype, x64):
     traces = []
 
     @jax.jit
@@ -37,7 +37,7 @@ def test_pure_stable_and_traced_once(loss, dtype, x64):
         with jax.numpy_dtype_promotion("strict"):
             return glm.step(state, data)
 
-    first = state = glm.init(glm.Params(NARROW, loss, dtype=dtype))
+    first = state = glm.init(glm.Params(NARROW, loss, dtype=dtype, max_rows=max_rows))
     before = jax.tree.map(np.array, first)
     for seed in range(20):
         state = step(state, block(loss, seed))

@@ -99,8 +99,8 @@ class Rows(NamedTuple, Generic[Side]):
         return epsilon(self.t) ** 0.5
 
     def rows_of_G(self, columns: Side) -> Side:
-        is_own = columns[:, None] == columns.__array_namespace__().arange(len(self.ridge))[None]
-        return (self.Z[:, columns] * self.w[:, None]).T @ self.Z + is_own * self.ridge[None]
+        is_own = columns[:, None] == columns.__array_namespace__().arange(len(self.ridge), dtype=columns.dtype)[None]
+        return (self.Z[:, columns] * self.w[:, None]).T @ self.Z + is_own.astype(self.ridge.dtype) * self.ridge[None]
 
     def times(self, theta: Side) -> Side:
         w, ridge = (each[(None,) * (theta.ndim - 1)] for each in (self.w, self.ridge))

@@ -60,12 +60,16 @@ class Table(NamedTuple, Generic[Side]):
         likelihoods *= xp.sqrt(shrinkages)
         return Table(ratios, signal, likelihoods, shrinkages[-1] * halves)
 
+    @property
+    def _counts(self) -> Side:
+        return (self.signal > 0).astype(self.signal.dtype)
+
     def log_likelihoods(self, weights: Side) -> Side:
         return weights.__array_namespace__().log(weights @ self.likelihoods) - self.offsets
 
     def products(self, weights: Side) -> Side:
         """sum_j w_jk w_jl"""
-        shares = self.likelihoods * ((self.signal > 0) / (weights @ self.likelihoods))[None]
+        shares = self.likelihoods * (self._counts / (weights @ self.likelihoods))[None]
         return weights[:, None] * weights[None] * (shares @ shares.T)
 
     def shares(self, weights: Side) -> Shares[Side]:
@@ -81,7 +85,7 @@ class Table(NamedTuple, Generic[Side]):
     def inclusion(self, weights: Side) -> Side:
         """The probability of any component but the spike."""
         slabs = weights[1:] @ self.likelihoods[1:]
-        return (self.signal > 0) * slabs / (slabs + weights[0] * self.likelihoods[0])
+        return self._counts * slabs / (slabs + weights[0] * self.likelihoods[0])
 
 
 def _shrinkages(ratios: Side, signal: Side) -> Side:

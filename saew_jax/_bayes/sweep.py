@@ -14,8 +14,8 @@ from .prior import RANGE, Table
 
 # Sweeps have settled once none would move a coefficient by a third of its standard error. There are at most so many.
 TOLERANCE, MOST = 0.1, 30
-# The prior's variances run from that of an effect of two standard errors (at most one unit) to that of ten units.
-SLABS, _NARROWEST, _WIDEST = 8, 4.0, 100.0
+# The prior has so many slabs, and the widest has the variance of an effect of ten units.
+SLABS, _WIDEST = 8, 100.0
 # The share of its revision that a penalty takes: all move at once, so correlated ones overshoot together. After this
 # many sweeps it falls like 1 / sweeps (Robbins and Monro, 1951), which averages out a cycle between a dense prior and
 # a sparse one.
@@ -70,16 +70,20 @@ def revised(
     solved: Solved[Side],
     weights: Side,
     h: Side,
+    narrowest: float,
     kappa: Side,
     unit: Side,
     sweeps: Side | int,
     least_penalty: float,
     while_loop: Loop,
 ) -> Revision[Side]:
-    """`unit` multiplies each column's sqrt(v_k), and is 0 for a constant one. `sweeps` counts the earlier ones."""
+    """`unit` multiplies each column's sqrt(v_k), and is 0 for a constant one. `sweeps` counts the earlier ones.
+
+    The narrowest slab has the variance `narrowest` / h, or one if that is less.
+    """
     xp, c = solved.c.__array_namespace__(), solved.c
     m = solved.mean + solved.pull / c
-    ratios = prior.variance_ratios(xp.minimum(_NARROWEST / h, 1) / _WIDEST, len(weights) - 1)
+    ratios = prior.variance_ratios(xp.minimum(narrowest / h, 1) / _WIDEST, len(weights) - 1)
     # On collinear columns with little noise, the rounding of G mu is most of a cavity's error.
     rounded = h / c * epsilon(c) ** 2 * (solved.mean @ solved.mean)
     sureness = h * c / (prior.noise_factor(kappa) + rounded)

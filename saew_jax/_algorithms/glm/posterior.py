@@ -20,6 +20,9 @@ from ..control import select, varying_like
 from . import forward
 from .summary import Block
 
+# The narrowest slab is that of an effect of two standard errors. A narrower one could not be told from the spike, and
+# would fill `inclusion` and the sparse estimate with noise.
+_NARROWEST = 4.0
 # After a block that adds little, a mismatch of two standard errors will do: the next block sweeps on.
 _LOOSEST = 4.0
 # After a block with this share of the weight, the sweeps start afresh from a ridge: from zero they would miss columns
@@ -85,7 +88,7 @@ def solved(past: Posterior, form: Form[Array], Z: Array | None) -> Solved[Array]
 def revised(past: Posterior, form: Form[Array], solved: Solved[Array], evidence: Evidence, sweeps: Array) -> Posterior:
     """With new penalties, after so many earlier `sweeps` on this block."""
     h, kappa, unit, block = evidence
-    new = sweep.revised(solved, past.prior, h, kappa, unit, sweeps, form.least_penalty, _while_loop)
+    new = sweep.revised(solved, past.prior, h, _NARROWEST, kappa, unit, sweeps, form.least_penalty, _while_loop)
     rank, tolerance = h * new.aim**2, jnp.minimum(sweep.TOLERANCE / jnp.sqrt(block.share), _LOOSEST)
     wanted, is_next = _working_set(form, new.aim, h, block.seen.rows)
     dense = Posterior(
@@ -104,6 +107,7 @@ def revised(past: Posterior, form: Form[Array], solved: Solved[Array], evidence:
         mismatch=jnp.max(new.mismatches, where=is_next, initial=0) / tolerance,
     )
     is_challenged = ((sweeps == 0) & (block.share > _FRESH)) | ((sweeps == _UNSETTLED) & (dense.mismatch > 1))
+    dense = varying_like(dense, solved.mean, h)
     return lax.cond(is_challenged, lambda: _with_subset(dense, form, evidence), lambda: dense)
 
 
@@ -123,7 +127,7 @@ def _with_subset(dense: Posterior, form: Form[Array], evidence: Evidence) -> Pos
     2 ln(dim / k) more, since it was picked from all.
     """
     b, dim, rows = form.b, len(dense.tau), evidence.block.seen.rows
-    trust, most = (evidence.prior_unit > 0) / prior.noise_factor(evidence.kappa), min(_MOST_CHOSEN, dim)
+    trust, most = jnp.where(evidence.prior_unit > 0, 1 / prior.noise_factor(evidence.kappa), 0), min(_MOST_CHOSEN, dim)
 
     def noise(now: forward.Selection) -> Array:
         """Over the ridge's."""
@@ -137,11 +141,11 @@ def _with_subset(dense: Posterior, form: Form[Array], evidence: Evidence) -> Pos
 
     def needed(trust: Array, _: None) -> tuple[Array, forward.Selection]:
         found = forward.selected(form, 0 * b, b, trust, most, gains_enough)
-        return trust * (dense.h * found.costs > noise(found) * prices(found.size)), found
+        return jnp.where(dense.h * found.costs > noise(found) * prices(found.size), trust, 0), found
 
     # Greedy steps take stand-ins for the true columns, which then make them useless. A second pass leaves those out.
     found = jax.tree.map(lambda leaf: leaf[1], lax.scan(needed, varying_like(trust, b), length=2)[1])
-    counts = jnp.arange(1, most + 1)
+    counts = jnp.arange(1, most + 1, dtype=jnp.int32)
     risk = rows * jnp.log(noise(found)) + jnp.sum(prices(counts), where=counts <= found.size)
     tau = jnp.where(found.theta != 0, form.least_penalty, sweep.largest_penalty(b))
     rank, wanted = dense.h * found.theta**2, found.size.astype(b.dtype)

@@ -21,7 +21,7 @@ def gram(summary: Summary, Z: Array, weights: Array, freedom: Array) -> Rows[Arr
     freedom, that is drawn towards the identity by f / (f + rows), as in Ledoit and Wolf, 2004.
     """
     closed = jnp.maximum(1 - ratio(weights.sum(), summary.weight.value), 0)
-    unseen = closed * ratio(freedom, freedom + jnp.sum(weights > 0))
+    unseen = closed * ratio(freedom, freedom + jnp.sum(weights > 0, dtype=weights.dtype))
     w = ratio(weights, weights.sum()) * (1 - unseen)
     seen = matmul(w, Z**2)
     ridge = jnp.maximum(1 - seen, unseen)

@@ -16,6 +16,8 @@ from .objective import Objective
 
 # With more rows than this for each column, there is nothing to gain over the lasso.
 _ROWS_PER_COLUMN = 20
+# The narrowest slab is that of an effect of one standard error: many columns can share what none shows alone.
+_NARROWEST = 1.0
 # A sweep may take this many multiplications, which is a few seconds.
 _MOST_PRODUCTS = 5e10
 # It holds about six copies of each value of the table, and of the matrix that it factorises.
@@ -90,8 +92,10 @@ def fitted(objective: Objective, near: Candidate) -> Dense:
         if not found.variance.any():
             dispersion = sweep.noise(dispersion, of_nothing, rows, freedom)
         kappa = _sandwich_factors(objective, quadratic, found.derivative if sweeps else near.derivatives)
-        h = quadratic.total * unit**2 / dispersion
-        new = sweep.revised(solved, weights, h, kappa, 1.0 * ~is_kept, sweeps, form.least_penalty, backend.while_loop)
+        h, units = quadratic.total * unit**2 / dispersion, 1.0 * ~is_kept
+        new = sweep.revised(
+            solved, weights, h, _NARROWEST, kappa, units, sweeps, form.least_penalty, backend.while_loop
+        )
         has_settled = new.mismatches[~is_kept].max(initial=0) < sweep.TOLERANCE and (is_linear or promised < dispersion)
         if has_settled:
             break

@@ -30,7 +30,7 @@ _NOTICEABLE = 5e-4
 _DENSE_SHARES = 4
 # Two fits of one sparse truth differ by up to about this much deviance.
 _CHANCE = 10
-# The signs that it is worth trying must pass this many standard errors.
+# The gradients that a subset leaves are a sign of it past this many standard errors.
 _ERRORS_TO_TRY = 3
 # If the lasso leaves under this share of the subset's noise, more columns may stand out against that.
 _QUIETER = 0.8
@@ -120,7 +120,7 @@ def _may_be_dense(objective: Objective, path: lasso.Path, subset: Candidate) -> 
     """
     shrunk, nothing = path.best, path.first
     lead = loo.excess(objective, nothing, shrunk) - loo.influential_gain(objective, shrunk, nothing)
-    if lead <= _OVER_NOTHING + _ERRORS_TO_TRY * np.sqrt(shrunk.size):
+    if lead <= _OVER_NOTHING + _ERRORS * np.sqrt(shrunk.size):
         return False
     columns = objective.design.candidates
     squares = np.sum(objective.whole_gradient(subset.theta, subset.derivatives) ** 2) / subset.noise
@@ -137,14 +137,15 @@ def _dense_share(
     As a ridge nears interpolation, its left-out residuals say less and less. Its share is then at most a half.
     """
     gaps = (ridge.candidate.left_out - sparse.left_out) ** 2 * objective.long_expansion(sparse.left_out).curvature
-    distance = max(gaps[0] @ objective.weights.total / sparse.dispersion, _TINY)
-    if distance < _CHANCE and of_subset == 1 and objective.sizes(subset.theta).any():  # it would only add columns
-        return 0
+    error = 2 * np.sqrt(max(gaps[0] @ objective.weights.total / sparse.dispersion, _CHANCE))
     shares = np.linspace(0, 1 - ridge.leverage**2 / 2, _DENSE_SHARES)
     blends = [loo.mixed(sparse, ridge.candidate, share) for share in shares]
-    risks = [loo.excess(objective, each, sparse) + loo.influential_gain(objective, each, sparse) for each in blends]
-    optimism = of_subset * subsets.optimism(objective, subset)
-    share = float(softmax((optimism * shares - risks) / (2 * np.sqrt(distance))) @ shares)
+    risks = np.array([loo.excess(objective, b, sparse) + loo.influential_gain(objective, b, sparse) for b in blends])
+    risks -= of_subset * subsets.optimism(objective, subset) * shares
+    # Against a pure subset it must lead outright, so that a sparse truth gives a sparse model, and noise none.
+    if of_subset == 1 and risks.min() > -(_ERRORS * error if objective.sizes(subset.theta).any() else _OVER_NOTHING):
+        return 0
+    share = float(softmax(-risks / error) @ shares)
     return share if share > _LEAST_SHARE / 2 else 0
 
 
