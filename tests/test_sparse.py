@@ -182,9 +182,10 @@ def test_odd_tables_do_no_worse_than_a_constant(kind, loss):
         saew_jax.fit(X, y, loss=loss, **options),
         {"loss": loss} | ({"quantile": 0.5} if loss == "quantile" else {}),
     )
+    counts = options.get("counts", 1)
     ours, constant = (
-        mean_loss(judged, scores, y)
-        for scores in (X @ model.coef + model.intercept, np.median(y) * (loss != "logistic"))
+        mean_loss(judged, np.repeat(scores, counts), np.repeat(y, counts))
+        for scores in (X @ model.coef + model.intercept, np.full(len(y), np.median(y) * (loss != "logistic")))
     )
     assert ours <= 1.001 * constant + 1e-9
     assert np.isfinite(model.progressive_loss)

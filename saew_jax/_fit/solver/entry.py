@@ -83,7 +83,8 @@ def is_beaten(
         objective, rival = _with_best_control(objective, theta), objective.theta(rivals[heads])
         values = [objective.value(each, design.predictions(each)) for each in (theta, rival)]
         added = sum(freedoms[heads]) - np.count_nonzero(theta[:, 1:])
-        price = added * (1 if added > 0 else np.log(design.candidates))
+        is_fair = not objective.quadratic.unsampled_weight  # or else the rival was pruned on the last rows alone
+        price = added * (1 if added > 0 else np.log(design.candidates) * is_fair)
         beaten[heads] = values[0] - values[1] > price * loo.assessed(objective, theta).dispersion
     return beaten
 

@@ -139,7 +139,8 @@ def _dense_share(
     gaps = (ridge.candidate.left_out - sparse.left_out) ** 2 * objective.long_expansion(sparse.left_out).curvature
     error = 2 * np.sqrt(max(gaps[0] @ objective.weights.total / sparse.dispersion, _CHANCE))
     shares = np.linspace(0, 1 - ridge.leverage**2 / 2, _DENSE_SHARES)
-    blends = [loo.mixed(sparse, ridge.candidate, share) for share in shares]
+    in_same_units = ridge.candidate._replace(dispersion=sparse.dispersion)
+    blends = [loo.mixed(sparse, in_same_units, share) for share in shares]
     risks = np.array([loo.excess(objective, b, sparse) + loo.influential_gain(objective, b, sparse) for b in blends])
     risks -= of_subset * subsets.optimism(objective, subset) * shares
     # Against a pure subset it must lead outright, so that a sparse truth gives a sparse model, and noise none.
