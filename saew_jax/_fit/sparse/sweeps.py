@@ -33,9 +33,9 @@ _BANDWIDTH, _FAR = 0.15, 4
 # At least this share of a new row's error counts as noise. Where columns outnumber rows, all of it could pass for
 # unfitted effects, and the penalties would fall without end.
 _LEAST_NOISE = 0.3
-# The share of a row's noise that comes from the model's variance. The squared residuals are the right measure of a
-# fitted row, but they vanish where classes separate. With a half, the prior is too tight for text.
-_OF_VARIANCE = 0.1
+# The share of a row's noise that comes from the model's variance, on a first page and after it. The squared residuals
+# are the right measure of a batch fit, but they vanish where classes separate, and between pages that compounds.
+_OF_VARIANCE_AT_FIRST, _OF_VARIANCE = 0.1, 0.5
 # Noise below this share of the target's spread is rounding.
 _EXACT = 1e-6
 
@@ -78,7 +78,7 @@ def sweep(problem: Problem, page: Page, old: Estimate, predictions: Host) -> Swe
     objective = ridge.Objective(loss, rounding, page, past, penalties.constraints)
     step = ridge.step(objective, old.at_precision(c), predictions, page.weights * found.derivative, h, c > 0)
 
-    noises = row_noises(step.derivatives, page.weights**2 * found.variance * sureness) / page.counts
+    noises = row_noises(step.derivatives, page.weights**2 * found.variance * sureness, not past.rows) / page.counts
     # A handful of large residuals are as likely to be effects that are still shrunk, which must not pass for noise.
     # The page has only its share of that handful.
     loudest = past_a_handful(noises / page.counts, page.counts) * (1 + past.rows / rows)
@@ -114,9 +114,10 @@ def smoothing(loss: Loss, gap: float) -> Smoothing:
     return Smoothing(np.float64((loss.threshold / MEAN_GAP or _BANDWIDTH) * gap), np.float64(MAX_STEP * gap))
 
 
-def row_noises(derivatives: Host, variances: Host) -> Host:
-    """The squared derivatives, and a little of their variances where the loss knows those."""
-    return derivatives**2 + _OF_VARIANCE * (variances - derivatives**2) if variances.any() else derivatives**2
+def row_noises(derivatives: Host, variances: Host, is_first_page: bool = False) -> Host:
+    """The squared derivatives, mixed with their variances where the loss knows those."""
+    share = _OF_VARIANCE_AT_FIRST if is_first_page else _OF_VARIANCE
+    return derivatives**2 + share * (variances - derivatives**2) if variances.any() else derivatives**2
 
 
 def _evened(loss: Loss, page: Page, predictions: Host, as_new: Host, gap: float) -> Expansion[Host]:
