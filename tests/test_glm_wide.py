@@ -122,3 +122,16 @@ def test_converged_is_false_if_the_sweeps_are_cut_short(loss, monkeypatch):
     assert not glm.step(glm.init(glm.Params(NARROW, loss)), (X, y)).converged
     monkeypatch.undo()
     assert learned(loss, X, y).converged
+
+
+@pytest.mark.parametrize("loss", ["square", "logistic"])
+def test_few_held_rows_a_constant_start_and_sorted_rows(loss):
+    X, y = draw(loss, 4096)
+    X[:, 0] += X[:, 1]
+    state = learned(loss, X[:128], np.zeros(128), max_rows=8)
+    assert_sound(state)
+    assert np.abs(state.predict(X)).max() < 0.05
+    for order in np.arange(len(y)), np.argsort(X[:, 4]):
+        state = learned(loss, X[order], y[order], max_rows=8)
+        assert_sound(state)
+        assert np.mean((state.predict(X) - y) ** 2) < 0.9 * y.var()
