@@ -133,7 +133,8 @@ def _dense_share(
 ) -> float:
     """The mean of some shares under exponential weights on their risks. `of_subset` is its share of the sparse model.
 
-    The temperature is the standard error of a difference in risk: twice the root of the models' distance in deviance.
+    The standard error of a difference in risk is twice the root of the models' distance in deviance. The temperature
+    is that times the root of the leverage: with few degrees of freedom, the estimated risks can be trusted.
     As a ridge nears interpolation, its left-out residuals say less and less. Its share is then at most a half.
     """
     gaps = (ridge.candidate.left_out - sparse.left_out) ** 2 * objective.long_expansion(sparse.left_out).curvature
@@ -146,7 +147,7 @@ def _dense_share(
     # Against a pure subset it must lead outright, so that a sparse truth gives a sparse model, and noise none.
     if of_subset == 1 and risks.min() > -(_ERRORS * error if objective.sizes(subset.theta).any() else _OVER_NOTHING):
         return 0
-    share = float(softmax(-risks / error) @ shares)
+    share = float(softmax(-risks / (error * np.sqrt(ridge.leverage) + _TINY)) @ shares)
     return share if share > _LEAST_SHARE / 2 else 0
 
 
