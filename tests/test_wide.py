@@ -31,27 +31,27 @@ def test_a_sparse_truth_gives_a_sparse_model(seed):
 
 
 def test_the_dense_part_keeps_the_constraints():
-    X, y = (each[:200] for each in polygenic(200, 600, 0))
+    X, y = (each[:400] for each in polygenic(400, 1100, 0))
     y = y + 3 * X[:, 0]
     kept, through_zero = saew_jax.fit(X, y, keep=[0, 599]), saew_jax.fit(X, y + 2, intercept=False)
-    assert min(np.count_nonzero(each.coef) for each in (kept, through_zero)) > 140  # where the lasso's path ends
+    assert min(np.count_nonzero(each.coef) for each in (kept, through_zero)) > 280  # where the lasso's path ends
     residuals = y - kept.predict(X)
-    np.testing.assert_allclose(residuals @ X[:, [0, 599]] / 200, 0, atol=0.02)
+    np.testing.assert_allclose(residuals @ X[:, [0, 599]] / 400, 0, atol=0.02)
     assert through_zero.intercept == pytest.approx(0, abs=1e-9)
     assert np.count_nonzero(saew_jax.fit(X, y, max_features=20).coef) <= 20
     assert saew_jax.fit(X, y, nonnegative=True).coef.min() == 0
 
 
-@pytest.mark.parametrize("loss", ["square", "logistic", "huber", "poisson"])
-def test_a_dense_model_does_all_that_a_sparse_one_does(loss, tmp_path):
-    X, y = polygenic(400, 1100, 0)
+@pytest.mark.parametrize(("loss", "rows"), [("square", 400), ("huber", 400), ("logistic", 800), ("poisson", 800)])
+def test_a_dense_model_does_all_that_a_sparse_one_does(loss, rows, tmp_path):
+    X, y = polygenic(rows, 1100, 0)
     y = {"logistic": y > 0, "poisson": np.random.default_rng(0).poisson(np.exp(1 + y / 2))}.get(loss, y)
-    model = saew_jax.fit(X[:400], y[:400], loss=loss)
-    assert np.count_nonzero(model.coef) > 100
+    model = saew_jax.fit(X[:rows], y[:rows], loss=loss)
+    assert np.count_nonzero(model.coef) > rows / 2
     model.save(tmp_path / "model")
     np.testing.assert_allclose(saew_jax.load(tmp_path / "model").predict(X), model.predict(X), rtol=1e-12)
-    for predictions in model.predict(X), model.forecast(X), model.update(X[400:500], y[400:500]).predict(X):
-        assert np.mean((predictions - y)[500:] ** 2) < 0.9 * y.var()
+    for predictions in model.predict(X), model.forecast(X), model.update(X[800:900], y[800:900]).predict(X):
+        assert np.mean((predictions - y)[900:] ** 2) < 0.9 * y.var()
     assert np.isfinite(model.inference()["standard_error"]).all()
 
 
