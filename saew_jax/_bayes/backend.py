@@ -1,9 +1,7 @@
-"""The two operations that NumPy and JAX do not spell alike."""
+"""The loop that NumPy and JAX do not spell alike."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, Protocol, TypeVar
-
-from .._arrays import Side
+from typing import Protocol, TypeVar
 
 Carry = TypeVar("Carry")
 
@@ -12,11 +10,6 @@ class Loop(Protocol):
     def __call__(
         self, goes_on: Callable[[Carry], object], step: Callable[[Carry], Carry], start: Carry, /
     ) -> Carry: ...
-
-
-class Backend(NamedTuple, Generic[Side]):
-    inverse_root: Callable[[Side], Side]  # R such that R'R is the inverse of a positive definite matrix
-    while_loop: Loop
 
 
 def while_loop(goes_on: Callable[[Carry], object], step: Callable[[Carry], Carry], carry: Carry, /) -> Carry:
