@@ -12,7 +12,8 @@ from .constraints import Constraints
 MEMORY_LIMIT = 8 * 2**30
 # Up to this width, the square loss keeps exact statistics of the rows that leave the sample, at its square a row.
 NARROW = 128
-# The solver may use every column of a table up to this wide, and this many of a wider one.
+# The solver may use every column of a table up to this wide. Its search costs the width times the columns in use, so
+# on a wider table it may use fewer in proportion, down to the second number.
 _WIDEST_WHOLE, _MOST_COLUMNS = 1022, 510
 # A table is *crowded* once a model has this share of the latter, and it is sparse or has more than the solver may use.
 _CROWDED = 0.25
@@ -147,7 +148,7 @@ class Config:
     @property
     def most_columns(self) -> int:
         """That the solver may use for a head."""
-        return self.dim if self.dim <= _WIDEST_WHOLE else _MOST_COLUMNS
+        return min(self.dim, max(_WIDEST_WHOLE**2 // self.dim, _MOST_COLUMNS))
 
     def is_crowded(self, columns: int) -> bool:
         return (self.sparse or self.most_columns < self.dim) and columns >= _CROWDED * _MOST_COLUMNS

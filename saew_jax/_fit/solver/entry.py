@@ -76,15 +76,15 @@ def is_beaten(
     """For each head, by Akaike's criterion, since a rival may have too many columns to be assessed row by row.
 
     A rival's columns are shrunk, and count as its degrees of freedom.
-    Our own extra columns cost more: they were picked from all, on the very rows that judge them.
+    Each of our own k costs ln(d / k) more: they were picked from all d, on the very rows that judge them.
     """
     design, beaten = Design(config, summary), np.zeros(len(ours), bool)
     for (_, heads), (objective, theta) in zip(config.groups, _objectives(config, summary, ours, design), strict=True):
         objective, rival = _with_best_control(objective, theta), objective.theta(rivals[heads])
         values = [objective.value(each, design.predictions(each)) for each in (theta, rival)]
-        added = sum(freedoms[heads]) - np.count_nonzero(theta[:, 1:])
+        added = sum(freedoms[heads]) - (size := np.count_nonzero(theta[:, 1:]))
         is_fair = not objective.quadratic.unsampled_weight  # or else the rival was pruned on the last rows alone
-        price = added * (1 if added > 0 else np.log(design.candidates) * is_fair)
+        price = added * (1 if added > 0 else (1 + np.log(len(theta) * design.candidates / max(size, 1))) * is_fair)
         beaten[heads] = values[0] - values[1] > price * loo.assessed(objective, theta).dispersion
     return beaten
 
