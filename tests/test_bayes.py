@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from saew_jax._bayes import backend, prior
 from saew_jax._bayes.forms import CrossProducts, Rows
@@ -61,5 +61,5 @@ def test_the_prior_is_the_likeliest_and_its_penalty_gives_the_posterior_mean(arr
     w, kept = pi[:, None] * densities / (pi @ densities), variances[:, None] * c / (1 + variances[:, None] * c)
     penalty = table.shares(weights).penalty(array(c), 1e-9)
     np.testing.assert_allclose(c / (c + penalty), np.sum(w * kept, 0), rtol=1e-3)
-    np.testing.assert_allclose(table.inclusion(weights), 1 - w[0], atol=1e-4)
+    np.testing.assert_allclose(expit(table.log_odds(weights, array(c * m**2))), 1 - w[0], atol=1e-4)
     np.testing.assert_allclose(table.scatter(weights), np.sum(w * kept**2, 0) - np.sum(w * kept, 0) ** 2, atol=1e-4)

@@ -83,7 +83,19 @@ def test_the_reference_has_every_public_name():
     assert sorted(re.findall(r"auto(?:function|class):: (\w+)", pages)) == SURFACE[""].split()
 
 
-FOLDERS = ["_losses", "_bayes", "_algorithms", "_drivers", "_fit", "_data", "_storage", "_display", "_api", "_cli"]
+FOLDERS = [
+    "_losses",
+    "_bayes",
+    "_inference",
+    "_algorithms",
+    "_drivers",
+    "_fit",
+    "_data",
+    "_storage",
+    "_display",
+    "_api",
+    "_cli",
+]
 PACKAGE = Path(saew_jax.__file__).parent
 
 

@@ -52,8 +52,11 @@ def test_a_state_goes_on(name, saved):
 @pytest.mark.heavy
 def test_a_glm_reads_as_it_did_and_goes_on(name, saved):
     for state in restored(released_glm.blank(name), saved):
+        # Version 3 read these three as if the columns that it judged useless were known to be zero.
+        error = saved["readings"]["standard_error"]
+        corrected = {"inclusion": 0.06, "debiased": 0.3 * error, "standard_error": 0.1 * error}
         for reading, expected in saved["readings"].items():
-            np.testing.assert_allclose(getattr(state, reading), expected, atol=1e-5, err_msg=reading)
+            assert (abs(getattr(state, reading) - expected) <= corrected.get(reading, 1e-5)).all(), reading
         later = released_glm.stepped(state, name, released_glm.HALF)
         error = np.asarray(later.standard_error)
         assert (abs(later.estimate - saved["later"]) < error).all()

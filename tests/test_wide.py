@@ -52,7 +52,8 @@ def test_a_dense_model_does_all_that_a_sparse_one_does(loss, rows, tmp_path):
     np.testing.assert_allclose(saew_jax.load(tmp_path / "model").predict(X), model.predict(X), rtol=1e-12)
     for predictions in model.predict(X), model.forecast(X), model.update(X[800:900], y[800:900]).predict(X):
         assert np.mean((predictions - y)[900:] ** 2) < 0.9 * y.var()
-    assert np.isfinite(model.inference()["standard_error"]).all()
+    with pytest.warns(UserWarning, match="too few to allow for them all"):
+        assert np.isfinite(model.inference()["standard_error"]).all()
 
 
 def test_sweeps_that_are_cut_short_are_reported(monkeypatch):

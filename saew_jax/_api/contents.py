@@ -22,8 +22,8 @@ from .reading import Reader
 
 if TYPE_CHECKING:
     from .._data.feeding import Learner
+    from .._data.inferring import Table
     from .._fit.forecaster import Forecaster
-    from .._fit.solver.debiasing import Estimates
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,10 +121,10 @@ class Contents:
         return self.source.live if isinstance(self.source, Stored) else self.source
 
     @functools.cached_property
-    def estimates(self) -> "Estimates":
+    def estimates(self) -> "Table":
         from .._data import inferring
 
-        return inferring.estimates(self.live.learner, self.fitted)
+        return inferring.table(self.live.learner, self.fitted, self.description.encoding)
 
     def apart(self) -> list["Contents"]:
         """A model for each of many targets, which only predicts; or else this one."""

@@ -4,13 +4,12 @@ import functools
 import io
 import os
 from dataclasses import dataclass
-from numbers import Real
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._data import rows, tables
-from .._display.summary import Summary, as_html, summary, tabulated, with_errors
+from .._display.summary import Summary, as_html, summary, tabulated
 from .._storage import archive, files
 from .._storage.stored import Saved
 from .contents import Contents, Stored
@@ -116,31 +115,71 @@ class Model:
         """
         return tabulated(self._contents.description, self._contents.fitted)
 
-    def inference(self, level: float = 0.95) -> Summary:
-        r"""Each feature's debiased estimate, in the order of `coef`, whether or not the model uses it.
+    def inference(
+        self,
+        level: float = 0.95,
+        *,
+        X: Any = None,
+        y: Any = None,
+        sample_weight: Any = None,
+        counts: Any = None,
+        offset: Any = None,
+        cluster: Any = None,
+        max_lag: int | None = None,
+    ) -> Summary:
+        """Each feature's debiased estimate, in the order of `coef`, whether or not the model uses it.
 
         The columns are `feature`, then `target` or `quantile` if there are several, `estimate`, `standard_error`, the
-        interval's `lower` and `upper`, and the two-sided `p_value` of a zero. They allow for the selection and for
-        uneven noise, and assume independent rows. A feature that the others determine has an infinite standard error.
+        interval's `lower` and `upper`, and the two-sided `p_value` of a zero. With rows enough they are those of the
+        unpenalised fit, with errors that allow for uneven noise. With fewer they come from double selection.
 
-        The estimate is one Newton step on all the columns from the model, :math:`\theta - H^{-1} \nabla F(\theta)`. Its
-        variance is the sandwich :math:`H^{-1} B H^{-1}`, where :math:`B` is the covariance of the gradient. With few
-        rows, :math:`H` gets a ridge outside the model.
+        A factor's levels are contrasts to its first, which has an infinite error and is among the table's
+        `references`. So have features that determine each other, which a warning names. The rows must be independent,
+        unless they are passed again with a `cluster` or a `max_lag`.
 
         Args:
             level: The share of such intervals that should hold the true coefficient.
+            X, y, sample_weight, counts, offset: All that the model learned, as for `fit`, but not on Dask.
+            cluster: A label for each row. Rows with the same one may depend on each other in any way.
+            max_lag: Rows up to this many apart may depend on each other (Newey and West). They must be in time order.
 
         >>> import numpy as np
         >>> from saew_jax import fit
         >>> rng = np.random.default_rng(0)
         >>> X = rng.normal(size=(1000, 3))
-        >>> table = fit(X, X[:, 1] + rng.normal(size=1000)).inference()
+        >>> y = X[:, 1] + rng.normal(size=1000)
+        >>> table = fit(X, y).inference()
         >>> [p < 0.01 for p in table["p_value"]], round(table["standard_error"][1], 2)
         ([False, True, False], 0.03)
+        >>> X, y, copies = X.repeat(4, 0), y.repeat(4), np.arange(4000) // 4
+        >>> round(fit(X, y).inference(X=X, y=y, cluster=copies)["standard_error"][1], 2)
+        0.03
         """
-        if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
-            raise ValueError(f"level must be strictly between 0 and 1, such as 0.95, got {level!r}.")
-        return with_errors(self._contents.description, *self._contents.estimates, float(level))
+        from . import inference
+
+        level, vectors = inference.checked_level(level), (y, sample_weight, counts, offset)
+        table = inference.of_arguments(self._contents, X, vectors, cluster, max_lag)
+        return inference.presented(self._contents.description, table, level)
+
+    def credible_sets(self, level: float = 0.95) -> Any:
+        """Small groups of correlated features, of each of which one matters with a probability of at least `level`.
+
+        It is a list, smallest first. Each set is a dict from its features' names to their probabilities of mattering.
+        With many targets or quantiles there is a list for each. The rows must be independent.
+
+        Args:
+            level: Strictly between 0 and 1.
+
+        >>> import numpy as np
+        >>> from saew_jax import fit
+        >>> X = np.random.default_rng(0).normal(size=(300, 5))[:, [0, 1, 1, 2, 3, 4]]
+        >>> [sorted(each) for each in fit(X[:, :5], X[:, 1] + X[:, 3] + X[:, 5]).credible_sets(0.95)]
+        [['x3'], ['x1', 'x2']]
+        """
+        from . import inference
+
+        found = inference.credible_sets(self._contents, inference.checked_level(level))
+        return found if self._contents.description.several else found[0]
 
     def predict(self, X: Any, *, offset: Any = None) -> Any:
         """Predict each row: a mean, quantiles that never cross, or probabilities.

@@ -82,10 +82,10 @@ class Table(NamedTuple, Generic[Side]):
         gaps = _shrinkages(self.ratios, self.signal) - self.shares(weights).lost[None]
         return weights @ (self.likelihoods * gaps**2) / (weights @ self.likelihoods)
 
-    def inclusion(self, weights: Side) -> Side:
-        """The probability of any component but the spike."""
-        slabs = weights[1:] @ self.likelihoods[1:]
-        return self._counts * slabs / (slabs + weights[0] * self.likelihoods[0])
+    def log_odds(self, weights: Side, z2: Side) -> Side:
+        """Of any component but the spike. They are exact beyond the `RANGE` too."""
+        xp = weights.__array_namespace__()
+        return xp.log(weights[1:] @ self.likelihoods[1:] / weights[0]) + (z2 / 2 - self.offsets)
 
 
 def _shrinkages(ratios: Side, signal: Side) -> Side:

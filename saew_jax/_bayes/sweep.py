@@ -15,7 +15,9 @@ from .prior import RANGE, Table
 # Sweeps have settled once none would move a coefficient by a third of its standard error. There are at most so many.
 TOLERANCE, MOST = 0.1, 30
 # The prior has so many slabs, and the widest has the variance of an effect of ten units.
-SLABS, _WIDEST = 8, 100.0
+SLABS, WIDEST = 8, 100.0
+# The narrowest slab that can be told from the spike is that of an effect of two standard errors.
+DISTINCT = 4.0
 # The share of its revision that a penalty takes: all move at once, so correlated ones overshoot together. After this
 # many sweeps it falls like 1 / sweeps (Robbins and Monro, 1951), which averages out a cycle between a dense prior and
 # a sparse one.
@@ -27,8 +29,6 @@ class Revision(NamedTuple, Generic[Side]):
     nu: Side  # it centres on the aim what had to be added to a penalty to outweigh rounding
     weights: Side  # pi
     aim: Side  # the mean that each new penalty is to give
-    m: Side  # each cavity's mean
-    inclusion: Side
     selection: Side  # the degrees of freedom that choosing the penalties adds: sum_j (d(k m) / dm - k)
     mismatches: Side  # how far each mean is from its prior's wish: squared, in standard errors, and damped
 
@@ -36,6 +36,11 @@ class Revision(NamedTuple, Generic[Side]):
 def first_penalty(columns: Side | float, rows: Side | float) -> Side | float:
     """A ridge under which the columns explain as much as the noise."""
     return columns / rows
+
+
+def slab_ratios(narrowest: float, h: Side) -> Side:
+    """Each v_k over the widest. The narrowest slab has the variance `narrowest` / h, or one if that is less."""
+    return prior.variance_ratios(h.__array_namespace__().minimum(narrowest / h, 1) / WIDEST, SLABS)
 
 
 def fading(sweeps: Side) -> Side:
@@ -77,18 +82,14 @@ def revised(
     least_penalty: float,
     while_loop: Loop,
 ) -> Revision[Side]:
-    """`unit` multiplies each column's sqrt(v_k), and is 0 for a constant one. `sweeps` counts the earlier ones.
-
-    The narrowest slab has the variance `narrowest` / h, or one if that is less.
-    """
+    """`unit` multiplies each column's sqrt(v_k), and is 0 for a constant one. `sweeps` counts the earlier ones."""
     xp, c = solved.c.__array_namespace__(), solved.c
     m = solved.mean + solved.pull / c
-    ratios = prior.variance_ratios(xp.minimum(narrowest / h, 1) / _WIDEST, len(weights) - 1)
     # On collinear columns with little noise, the rounding of G mu is most of a cavity's error.
     rounded = h / c * epsilon(c) ** 2 * (solved.mean @ solved.mean)
     sureness = h * c / (prior.noise_factor(kappa) + rounded)
-    signal, z2 = (xp.minimum(sureness * each, RANGE) for each in (_WIDEST * unit**2, m * m))
-    table = Table.of(ratios, signal, z2)
+    signal, z2 = (xp.minimum(sureness * each, RANGE) for each in (WIDEST * unit**2, m * m))
+    table = Table.of(slab_ratios(narrowest, h), signal, z2)
     weights = prior.likeliest(table.products, weights, while_loop)
     wished, faded = table.shares(weights), fading(xp.asarray(sweeps, dtype=c.dtype))
     # A column that was left out of the solve has no value to overshoot from.
@@ -96,6 +97,4 @@ def revised(
     tau, aim = shares.penalty(c, 1 / largest_penalty(c)), shares.kept * m
     added = xp.maximum(least_penalty - tau, 0)
     mismatches = h * c / (1 + rounded) * (faded * (solved.pull / c - wished.lost * m)) ** 2
-    return Revision(
-        tau + added, added * aim, weights, aim, m, table.inclusion(weights), z2 @ table.scatter(weights), mismatches
-    )
+    return Revision(tau + added, added * aim, weights, aim, z2 @ table.scatter(weights), mismatches)

@@ -32,7 +32,7 @@ class Reader:
         if encoding:
             used = _needed(table, encoding, advice)
         else:
-            excluded = {*places.special, *lookup.ordered(options.ignore, "for --ignore")}
+            excluded = {*places.special, *places.copied, *lookup.ordered(options.ignore, "for --ignore")}
             used = [index for index in range(len(table.names)) if index not in excluded]
         lots = table.lots()
         sample = schema.take_sample(
@@ -122,7 +122,10 @@ def _places(lookup: Lookup, options: argparse.Namespace, recipe: Recipe | None) 
     targets = [lookup.one(name, "for --target") for name in each_target(getattr(options, "target", None))]
     if len(set(targets)) < len(targets):
         raise ValueError("--target names a column twice.")
-    return Places(targets, **found, copied=lookup.ordered(getattr(options, "id", []), "for --id"), features=())
+    copied = lookup.ordered(getattr(options, "id", []), "for --id")
+    if cluster := getattr(options, "cluster", None):
+        copied = [lookup.one(cluster, "for --cluster")]
+    return Places(targets, **found, copied=copied, features=())
 
 
 def _needed(table: Joined, encoding: Encoding, advice: str) -> list[int]:

@@ -3,12 +3,13 @@
 import argparse
 import contextlib
 import os
+from collections.abc import Sequence
 
 from .. import _losses as losses
 from .._api.model import contents, load
 from .._fit import settings
 from .._storage import archive
-from . import opening, picture, predicting, report
+from . import inference, opening, picture, predicting, report
 from .files import parts
 
 
@@ -22,18 +23,26 @@ def fit(options: argparse.Namespace) -> None:
         if options.scheduler:
             from . import cluster
 
-            (model, points), is_checkpointed = cluster.fitted(options), False
+            (model, points), is_checkpointed, chunks = cluster.fitted(options), False, None
         else:
             start, pieces = training.resumed(options)
-            run = training.Training(opening.reader(options, stack, start, pieces), options, start)
+            reader = opening.reader(options, stack, start, pieces)
+            if options.inference:
+                _check_inference(options, reader.recipe.classes, len(reader.encoding.labels) if reader.encoding else 0)
+            run = training.Training(reader, options, start)
             (model, points), is_checkpointed = run.run(stack), run.checkpointed
-    if options.out:
-        model.save(options.out, resumable=not options.model_only)
-    if is_checkpointed:
-        os.unlink(training.checkpoint_path(options))
-    print(report.describe(model, options.json, options.inference))
-    if options.plot:
-        picture.draw(model, options.plot, points)
+            chunks = run.again() if opening.has_second_pass(options) else None
+        if options.out:
+            model.save(options.out, resumable=not options.model_only)
+        if is_checkpointed:
+            os.unlink(training.checkpoint_path(options))
+        inferred = []
+        try:
+            inferred = inference.facts(model, options, chunks) if options.inference else []
+        finally:  # the fit is not lost with it
+            print(report.describe(model, options.json, inferred))
+            if options.plot:
+                picture.draw(model, options.plot, points)
 
 
 def predict(options: argparse.Namespace) -> None:
@@ -61,7 +70,7 @@ def show(options: argparse.Namespace) -> None:
     model = load(options.model)
     if options.plot and contents(model).description.config.has_many_targets:
         raise ValueError("--plot draws a model of a single target.")
-    print(report.describe(model, options.json, options.inference))
+    print(report.describe(model, options.json, inference.facts(model, options) if options.inference else ()))
     if options.plot:
         picture.draw(model, options.plot)
 
@@ -79,6 +88,13 @@ def _check(options: argparse.Namespace) -> None:
             raise ValueError("--positive and --plot need a single --target. Several must be numbers, or 0 and 1.")
     if options.offset and not config.loss.takes_offsets:
         raise ValueError(f"--offset cannot go with --loss {options.loss}. Pass that column to --keep instead.")
+    if options.cluster and options.max_lag is not None:
+        raise ValueError("Pass --cluster or --max-lag, not both. Clusters allow for any dependence within each.")
+    if options.scheduler and opening.has_second_pass(options):
+        raise ValueError("--cluster and --max-lag take a second pass, which does not run with --scheduler.")
+    options.inference |= opening.has_second_pass(options)
+    if options.inference:
+        _check_inference(options)
     holdout = options.holdout
     if holdout is not None and not (0 <= holdout < 1 or (holdout >= 1 and holdout.is_integer())):
         raise ValueError(f"--holdout must be a number of rows, or a share below 1, got {holdout:g}.")
@@ -98,3 +114,10 @@ def _check(options: argparse.Namespace) -> None:
     inputs = set(map(os.path.realpath, parts.paths(options.files)))
     if len(inputs.union(map(os.path.realpath, outputs))) < len(inputs) + len(outputs):
         raise ValueError("FILE, --out, --plot and --checkpoint must all be different files.")
+
+
+def _check_inference(options: argparse.Namespace, classes: Sequence[object] | None = None, width: int = 0) -> None:
+    """The first rows show the classes and the columns."""
+    from .._data import inferring
+
+    inferring.require(losses.named(options.loss).is_joint or len(classes or ()) > 2, width, "--inference")

@@ -89,6 +89,9 @@ class Encoder:
             )
             rule = "with no exposure, the target must be 0."
             self._refuse(batch, places.offset, has_events & (offsets == -np.inf), rule)
+        for j in places.copied if self.options.command == "fit" else ():
+            has_none = labels_of(batch.columns[j], self.missing, self.decimal).codes < 0
+            self._refuse(batch, j, has_none, "every row needs the label of its cluster.")
         copied = [batch.columns[j].cast(pa.string()).fill_null("").to_pylist() for j in places.copied]
         return Read(Rows(self._features(batch), y, weights, counts, offsets), kept, copied)
 

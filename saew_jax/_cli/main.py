@@ -74,6 +74,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--half-life", metavar="ROWS", type=float, help="halve the weight of a row every ROWS rows")
     add("--holdout", metavar="ROWS", type=float, help="test on the last ROWS rows, or on that share if below 1")
     add("--holdout-seed", metavar="N", type=_count, help="hold out random rows in place of the last, with this seed")
+    add("--cluster", metavar="COLUMN", help="--inference for rows that depend on those with the same label here")
+    add("--max-lag", metavar="N", type=_count, help="--inference for rows that depend on those up to N before")
     add("--scheduler", metavar="ADDRESS", help="read and learn the parts on this Dask cluster")
     add("--no-cache", action="store_true", help=argparse.SUPPRESS)  # released; the command has nothing to cache
 
@@ -99,7 +101,7 @@ def _parser() -> argparse.ArgumentParser:
     for command in (fit, show):
         command.add_argument("--json", action="store_true", help="print JSON instead of a table")
         command.add_argument(
-            "--inference", action="store_true", help="add standard errors, 95%% intervals and p-values"
+            "--inference", action="store_true", help="add standard errors, 95%% intervals, p-values and credible sets"
         )
         command.add_argument("--plot", metavar="IMAGE", help="draw the model in a .png, .svg or .pdf file")
     for command in (fit, predict):

@@ -3,12 +3,11 @@
 import contextlib
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextvars import ContextVar
 
 from .._display import text
 
-_LISTED = 8
 _QUOTED = r"""((?<!\w)(?:'[^']*'|"[^"]*"))"""
 # The library names the arguments of `fit`.
 _FLAGS = {
@@ -19,6 +18,8 @@ _FLAGS = {
     r"(?<![\w/-])max_features([= ])": "--max-features ",
     r"(?<![\w/-])half_life([= ])": "--half-life ",
     r"^(quantile|keep|power)(?:=| (?=must|has))": r"--\1 ",
+    r"^max_lag\b": "--max-lag",
+    r"^cluster has\b": "--cluster has",
     r"\bloss=": "--loss ",
     r",? or None,": ",",
     r"^X (column|is)\b": r"The file's \1",
@@ -58,11 +59,6 @@ def of_a_run() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: tell(f"warning: {in_flags(str(message))}")
         yield
-
-
-def listed(names: Iterable[str]) -> str:
-    names = list(names)
-    return ", ".join(names[:_LISTED]) + (f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else "")
 
 
 def in_flags(message: str) -> str:

@@ -37,11 +37,13 @@ def reader(options: argparse.Namespace, stack: contextlib.ExitStack, model: Mode
 def of_files(files: Files, options: argparse.Namespace, model: Model | None, cut: int) -> Reader:
     fitting, recipe = options.command == "fit", recipe_of(model) if model else None
     usual, description = Reading(**recipe.reading if recipe else {}), contents(model).description if model else None
-    if fitting and (options.holdout or losses.named(options.loss).is_joint):
+    if fitting and (options.holdout or has_second_pass(options) or losses.named(options.loss).is_joint):
         files.keep()
     if is_svmlight(files, options, usual):
         if fitting and isinstance(options.target, list):
             raise ValueError("An svmlight file has one target, and needs no --target.")
+        if fitting and options.cluster:
+            raise ValueError("--cluster needs a column of labels, which an svmlight file does not have.")
         if description and description.names:
             raise ValueError("The model was fitted on named columns, which an svmlight file does not have.")
         return svmlight.Reader(files, options, recipe, description.config.dim if description else 0, cut)
@@ -60,6 +62,10 @@ def of_files(files: Files, options: argparse.Namespace, model: Model | None, cut
     )
     table = Joined(files, hints, cut)
     return columns.Reader(table, options, recipe, encoding or (_by_position(table, options, model) if model else None))
+
+
+def has_second_pass(options: argparse.Namespace) -> bool:
+    return bool(options.cluster) or options.max_lag is not None
 
 
 def asked(options: argparse.Namespace) -> Reading:

@@ -9,6 +9,7 @@ from .._api.model import Model, contents
 from .._data.encoded import Encoded
 from .._data.encoding import Encoding
 from .._display import text
+from .._display.text import listed
 from . import notices, scores
 from .recipe import Reader, Recipe
 
@@ -38,7 +39,7 @@ def write(model: Model, reader: Reader, options: argparse.Namespace) -> None:
 
 def _tell(what: str, counts: list[int], encoding: Encoding) -> None:
     if named := [f"{each.name} ({count:,})" for each, count in zip(encoding.features, counts, strict=True) if count]:
-        notices.tell(f"{what}: {sum(counts):,}, in {notices.listed(named)}.")
+        notices.tell(f"{what}: {sum(counts):,}, in {listed(named)}.")
 
 
 def _classes(model: Model, recipe: Recipe) -> list[str]:

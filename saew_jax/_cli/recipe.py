@@ -61,7 +61,7 @@ class Read(NamedTuple):
 
     rows: Rows
     are_kept: np.ndarray  # for each of its records: whether it has a target, if one is needed
-    copied: list[list[str]]  # the columns that `predict` passes on
+    copied: list[list[str]]  # the columns that `predict` passes on, or the labels for --cluster
 
 
 class Reader(Protocol):

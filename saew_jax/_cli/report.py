@@ -1,7 +1,7 @@
 """Describing a model, as text and as JSON."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from .._api.model import Model, contents
 from .._display import text
-from . import notices, opening, scores
+from . import inference, notices, opening, scores
 from .recipe import Recipe
 
 _SHOWN = 20  # features
@@ -50,12 +50,10 @@ def facts(model: Model) -> dict[str, Any]:
     }
 
 
-def describe(model: Model, as_json: bool, with_inference: bool) -> str:
-    """Of many targets, one after the other."""
-    models, inferred = _apart(model), _inferred(model) if with_inference else {}
-    known = [facts(each) for each in models]
-    for own in known if with_inference else ():
-        own["inference"] = inferred.get(own["target"] if known[1:] else None, [])
+def describe(model: Model, as_json: bool, inferred: Sequence[dict[str, Any]] = ()) -> str:
+    """Of many targets, one after the other, each with any further facts from `inference`."""
+    models = _apart(model)
+    known = [facts(each) | (inferred[k] if inferred else {}) for k, each in enumerate(models)]
     if not as_json:
         return "\n\n\n".join(map(_as_text, models, known))
     for caution in (caution for own in known for caution in cautions(own)):
@@ -80,42 +78,8 @@ def _apart(model: Model) -> list[Model]:
 
 def _as_text(model: Model, known: dict[str, Any]) -> str:
     notes = "\n".join(["Notes", *(f"  {text.printable(note)}" for note in _notes(model, known))])
-    return "\n\n".join(
-        filter(None, [title(model, known), _scores(model, known), _features(model), _errors(known), notes])
-    )
-
-
-def _inferred(model: Model) -> dict[str | None, list[dict[str, Any]]]:
-    """The rows of `Model.inference` that say something, by their target if there are many."""
-    table, found = model.inference(), dict[str | None, list[dict[str, Any]]]()
-    for row in (dict(zip(table, values, strict=True)) for values in zip(*table.values(), strict=True)):
-        if np.isfinite(row["standard_error"]):
-            found.setdefault(row.pop("target", None), []).append(row)
-    return found
-
-
-def _errors(known: dict[str, Any]) -> str:
-    if "inference" not in known:
-        return ""
-    rows = sorted(
-        known["inference"], key=lambda row: (row["p_value"], -abs(row["estimate"]) / (row["standard_error"] or 1))
-    )
-    header = [
-        "feature",
-        *["quantile"] * (len(known["quantiles"] or ()) > 1),
-        "estimate",
-        "std. error",
-        "lower",
-        "upper",
-        "p",
-    ]
-    cells = [(name, [*values, f"{p:.2g}"]) for name, *values, p in (row.values() for row in rows[:_SHOWN])]
-    heading = "Debiased estimates and 95% intervals, if the rows are independent"
-    return f"{heading}\n{text.table(header, cells)}{_more(len(rows))}"
-
-
-def _more(count: int) -> str:
-    return f"\n  ... and {count - _SHOWN:,} more, which --json lists" * (count > _SHOWN)
+    inferred = [part(known, _SHOWN) for part in (inference.estimates, inference.credible_sets) if "inference" in known]
+    return "\n\n".join(filter(None, [title(model, known), _scores(model, known), _features(model), *inferred, notes]))
 
 
 def title(model: Model, known: dict[str, Any]) -> str:
@@ -158,7 +122,7 @@ def _features(model: Model) -> str:
     ]
     rows += [("(intercept)", [*fitted.intercepts, *[""] * is_alone])] * description.config.constraints.intercept
     table = text.table(["feature", *description.head_names("coefficient"), *["per std. dev."] * is_alone], rows)
-    return f"Strongest features\n{table}{_more(len(fitted.columns))}"
+    return f"Strongest features\n{table}{text.more(len(fitted.columns), _SHOWN)}"
 
 
 def cautions(known: dict[str, Any]) -> Iterator[str]:
@@ -166,7 +130,7 @@ def cautions(known: dict[str, Any]) -> Iterator[str]:
     left = scores["rmse"] ** 2 if "rmse" in scores else scores.get("loss", 1)
     used = len(known["coefficients"])
     if 0 < used < known["rows"] / _ROWS_A_FEATURE and left < (_SEPARATED if known["classes"] else _EXACT):
-        names = notices.listed(map(repr, known["coefficients"]))
+        names = text.listed(map(repr, known["coefficients"]))
         yield f"The fit is all but exact, so the target may leak into {names}. --ignore any that is not known in time."
 
 
@@ -182,13 +146,13 @@ def _notes(model: Model, known: dict[str, Any]) -> Iterator[str]:
         yield "Coefficients act on the logarithm of the prediction."
     yield from cautions(known)
     if known["filled"]:
-        listed = notices.listed(f"{name} ({count:,})" for name, count in known["filled"].items())
+        listed = text.listed(f"{name} ({count:,})" for name, count in known["filled"].items())
         yield f"Missing values filled: {known['filled_values']:,}, in {listed}."
     if known["skipped_rows"]:
         yield f"Rows skipped for lack of a target: {known['skipped_rows']:,}."
     if known["unlisted_levels"]:
         yield f"Text values without an indicator (rare or late; see --max-levels): {known['unlisted_levels']:,}."
     if known["left_out"]:
-        yield f"Columns left out: {notices.listed(known['left_out'])}."
+        yield f"Columns left out: {text.listed(known['left_out'])}."
     ours, naive = (_rounded(np.mean(known[name])) for name in ("progressive_loss", "baseline_loss"))
     yield f"Progressive loss, of each row before it was learned: {ours} (baseline {naive})."

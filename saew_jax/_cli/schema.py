@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from .._data import survey, tables, words
 from .._data.calendars import Calendar, Span
 from .._data.encoding import Encoding
+from .._display.text import listed
 from . import notices
 from .encoder import words_of
 from .files import cells, dates
@@ -127,19 +128,15 @@ def _unit(name: str, column: Any, is_forced: bool) -> str | None:
 
 def _tell(found: list[survey.Seen], recipe: Recipe, options: argparse.Namespace) -> None:
     for reason, names in recipe.left_out.items():
-        notices.tell(f"Left out as {reason}: {notices.listed(map(repr, names))}.")
+        notices.tell(f"Left out as {reason}: {listed(map(repr, names))}.")
     if recipe.units:
-        notices.tell(
-            f"Read as numbers: {notices.listed(f'{name!r} in {unit}' for name, unit in recipe.units.items())}."
-        )
+        notices.tell(f"Read as numbers: {listed(f'{name!r} in {unit}' for name, unit in recipe.units.items())}.")
     counts = {seen.name: len(seen.levels) for seen in found if seen.levels is not None}
     if counts and not options.scheduler:
-        listed = notices.listed(f"{name!r} ({count:,})" for name, count in counts.items())
-        notices.tell(f"Text columns, with an indicator for each level: {listed}.")
+        named = listed(f"{name!r} ({count:,})" for name, count in counts.items())
+        notices.tell(f"Text columns, with an indicator for each level: {named}.")
     if cut := [repr(name) for name, count in counts.items() if count > options.max_levels]:
-        notices.tell(
-            f"Only the {options.max_levels:,} most frequent levels get one (--max-levels): {notices.listed(cut)}."
-        )
+        notices.tell(f"Only the {options.max_levels:,} most frequent levels get one (--max-levels): {listed(cut)}.")
 
 
 def _are_dates(column: Any, stray: np.ndarray) -> bool:

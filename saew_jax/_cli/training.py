@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import itertools
 import os
 import sys
 import time
@@ -28,6 +29,7 @@ _SETTINGS = (
 # And of these, which version 1 did not have. They are given with their defaults.
 _LATER_SETTINGS: dict[str, object] = {
     **dict.fromkeys(["power", "counts", "offset", "holdout_seed", "header", "names", "skip_rows", "sheet", "member"]),
+    "cluster": None,
     "keep": [],
     "calendar": [],
     "nonnegative": False,
@@ -92,11 +94,12 @@ class Training:
         self._reader, self._options, self._model = reader, options, model
         self._mark = contents(model).description.notes["checkpoint"] if model else {"pieces": 0, "checksum": 0}
         self._is_consistent, self.checkpointed = True, model is not None
+        self._holdout: Holdout | None = None
 
     def run(self, stack: contextlib.ExitStack) -> tuple[Model, scores.Points]:
         options = self._options
         try:
-            holdout = Holdout(options, self._reader.count(), stack) if options.holdout else None
+            holdout = self._holdout = Holdout(options, self._reader.count(), stack) if options.holdout else None
             self._read(holdout)
             if self._model is None:
                 weighted = " and a positive weight" * bool(options.weight) + " and a positive count" * bool(
@@ -118,6 +121,21 @@ class Training:
                 f"Interrupted. The checkpoint is {checkpoint_path(options)}: add --resume to go on."
             ) from None
         return found
+
+    def again(self) -> Iterator[tuple[tuple[Any, ...], list[str] | None]]:
+        """The rows that were learned, with any labels of their clusters."""
+        records = 0
+        for rows, kept, copied in map(self._reader.read, self._reader.lots()):
+            interrupts.check()
+            used = ~self._holdout.chosen(records, len(kept))[kept] if self._holdout else np.ones(len(rows.y), bool)
+            rows, records = rows.take(used), records + len(kept)
+            if used.any():
+                clusters = [label.strip() for label in itertools.compress(copied[0], used)] if copied else None
+                yield (rows.X, self._target(rows), rows.weights, rows.counts, rows.offsets), clusters
+
+    def _target(self, rows: Rows) -> Any:
+        classes = labels.for_model(self._reader.recipe.classes, self._options.loss)
+        return np.array(classes, object)[rows.y.astype(int)] if classes else self._reader.recipe.named(rows.y)
 
     def _read(self, holdout: Holdout | None) -> None:
         options, saved, records = self._options, time.monotonic(), 0
@@ -175,8 +193,7 @@ class Training:
 
     def _learn(self, rows: Rows) -> None:
         options, classes = self._options, labels.for_model(self._reader.recipe.classes, self._options.loss)
-        y = np.array(classes, object)[rows.y.astype(int)] if classes else self._reader.recipe.named(rows.y)
-        per_row = {"sample_weight": rows.weights, "counts": rows.counts, "offset": rows.offsets}
+        y, per_row = self._target(rows), {"sample_weight": rows.weights, "counts": rows.counts, "offset": rows.offsets}
         if self._model is not None:
             self._model = self._model.update(rows.X, y, **per_row)
             return

@@ -6,6 +6,7 @@ The terms' names and meanings are part of the saved format.
 
 import datetime
 import functools
+import itertools
 import re
 import zoneinfo
 from collections.abc import Callable, Sequence
@@ -90,6 +91,17 @@ class Calendar:
     def terms(self) -> list[str]:
         """The first is the trend, in days. It alone has gaps: the others take their means there."""
         return [f"{self.name}:{term}" for term in self._terms()]
+
+    @property
+    def factors(self) -> list[list[str]]:
+        """The terms that are the levels of each."""
+        levels = (term for term in self.terms if "=" in term.removeprefix(self.name))
+        return [list(group) for _, group in itertools.groupby(levels, lambda term: term.rpartition("=")[0])]
+
+    @property
+    def redundant(self) -> list[str]:
+        """The terms that the levels of the hour and of the weekday give too."""
+        return [term for term in self.terms if re.fullmatch(r":(day .*|weekend)", term.removeprefix(self.name))]
 
     def _terms(self) -> dict[str, "_Term"]:
         trend = _Term(lambda clock: (clock.wall - self.origin) / DAY, np.nan)

@@ -1,9 +1,7 @@
 """A fitted model as a table: for a terminal, a notebook, or a frame."""
 
 import html
-import math
 from collections.abc import Iterable, Sequence
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -19,6 +17,8 @@ _SHOWN_TARGETS = 6  # side by side
 class Summary(dict[str, list[Any]]):
     """Columns by name, which is what the constructors of frames take."""
 
+    references: Sequence[str] = ()  # in `Model.inference`: the level of each factor that its others are measured from
+
     def to_pandas(self) -> Any:
         import pandas
 
@@ -32,12 +32,19 @@ class Summary(dict[str, list[Any]]):
     def __repr__(self) -> str:
         rows = list(zip(*self.values(), strict=True))
         return "\n".join(
-            [text.table(list(self), ((row[0], row[1:]) for row in rows[:_SHOWN])), *_more(len(rows), _SHOWN)]
+            [text.table(list(self), ((row[0], row[1:]) for row in rows[:_SHOWN])), *self._notes(len(rows))]
         )
 
     def _repr_html_(self) -> str:
         rows = list(zip(*self.values(), strict=True))
-        return _html(list(self), rows[:_SHOWN], [], _more(len(rows), _SHOWN))
+        return _html(list(self), rows[:_SHOWN], [], self._notes(len(rows)))
+
+    def _notes(self, rows: int) -> list[str]:
+        return [*_more(rows, _SHOWN), *contrasts(self.references)]
+
+
+def contrasts(references: Sequence[str]) -> list[str]:
+    return [text.printable(f"Levels are measured from {text.listed(references)}.")] * bool(references)
 
 
 def tabulated(description: Description, fitted: Fitted) -> Summary:
@@ -51,20 +58,6 @@ def tabulated(description: Description, fitted: Fitted) -> Summary:
         found[name] = [values[head] for head in heads]
     slopes = fitted.coef[heads, places]
     found.update(coefficient=slopes.tolist(), effect=(slopes * fitted.sd[places]).tolist())
-    return found
-
-
-def with_errors(description: Description, estimates: np.ndarray, errors: np.ndarray, level: float) -> Summary:
-    """From arrays of (heads, dim)."""
-    heads, width, (name, values) = len(estimates), description.width, description.head_column
-    estimates, errors = (each[:, :width].T.ravel() for each in (estimates, errors))
-    found = Summary(feature=[description.name_of(column) for column in range(width) for _ in range(heads)])
-    found.update({name: list(values) * width} if description.several else {})
-    margins = NormalDist().inv_cdf((1 + level) / 2) * errors
-    scores = np.divide(abs(estimates), errors, out=np.where(estimates != 0, np.inf, 0), where=errors > 0)
-    found.update(estimate=estimates.tolist(), standard_error=errors.tolist())
-    found.update(lower=(estimates - margins).tolist(), upper=(estimates + margins).tolist())
-    found.update(p_value=[math.erfc(score / math.sqrt(2)) for score in scores.tolist()])
     return found
 
 

@@ -25,3 +25,13 @@ def table(header: Sequence[str], rows: Iterable[tuple[str, Iterable[object]]]) -
     return "\n".join(
         "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
     )
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def more(count: int, shown: int) -> str:
+    """The end of a report's table."""
+    return f"\n  ... and {count - shown:,} more, which --json lists" * (count > shown)

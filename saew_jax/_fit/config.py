@@ -60,7 +60,7 @@ class Config:
     has_plain_errors: bool = False  # whether those are in the target's units under any loss, as in version 2
     offset: bool = False  # whether each row comes with one
     classes: tuple[str | int, ...] | None = None  # their labels, unless those are 0 and 1 for one head
-    is_sparse_only: bool = False  # whether to leave the dense model out, for a use that refits without a penalty
+    is_sparse_only: bool = False  # whether to leave the dense model out, as a live forecast does
 
     @property
     def loss(self) -> Loss:

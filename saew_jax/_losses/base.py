@@ -174,7 +174,11 @@ class Loss(ABC):
         """Targets with the same best fit, and none so large that the others' losses drown in rounding."""
         return y
 
-    def with_pseudo_observations(self, y: Host, weights: Host, share: float) -> Host:
+    def falling_sides(self, y: Host) -> Host:
+        """For each row, -1 or 1 if its loss falls for ever as the prediction goes that way, or else 0."""
+        return np.zeros(len(y))
+
+    def with_pseudo_observations(self, y: Host, weights: Host, share: Host | float) -> Host:
         """Targets for a fit without penalty, which must have a minimum. `share` is the pseudo-observations' weight."""
         return y
 

@@ -64,7 +64,10 @@ class LogLink(Loss):
         has_events = target.mean > _ROUNDING * target.most
         return float(np.log(target.mean if has_events else target.most / 2 / (target.observations + 1)))
 
-    def with_pseudo_observations(self, y: Host, weights: Host, share: float) -> Host:
+    def falling_sides(self, y: Host) -> Host:
+        return -1.0 * (y == 0)
+
+    def with_pseudo_observations(self, y: Host, weights: Host, share: Host | float) -> Host:
         """Or a category without events would have a log rate of minus infinity. The total stays as it is.
 
         Each is at the overall rate, but has one event at most: more would swamp the quiet categories.

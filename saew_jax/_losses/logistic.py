@@ -50,7 +50,10 @@ class Logistic(Loss):
     def frequency(self, target: Target) -> float:
         return target.mean
 
-    def with_pseudo_observations(self, y: Host, weights: Host, share: float) -> Host:
+    def falling_sides(self, y: Host) -> Host:
+        return 2 * y - 1
+
+    def with_pseudo_observations(self, y: Host, weights: Host, share: Host | float) -> Host:
         """At the overall rate (Clogg and others, 1991)."""
         return (y + share * np.sum(y @ weights) / weights.sum()) / (1 + share)
 

@@ -46,7 +46,7 @@ class Multinomial(Logistic):
     def expansion(self, predictions: Side, y: Side, smoothing: Smoothing) -> Expansion[Side]:
         return expansion_at(_softmax(predictions), y, smoothing)
 
-    def with_pseudo_observations(self, y: Host, weights: Host, share: float) -> Host:
+    def with_pseudo_observations(self, y: Host, weights: Host, share: Host | float) -> Host:
         """At the overall rates under Jeffreys' prior, since a class may not have been seen."""
         counts = y @ weights + 1 / 2
         return (y + share * counts[:, None] / counts.sum()) / (1 + share)

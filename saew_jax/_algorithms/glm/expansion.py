@@ -103,6 +103,15 @@ def held(loss: RowLoss, solution: Solution, rows: Rows, n: Array) -> forms.Rows[
     return wide.gram(solution.summary, Z, rows.w * curvature, solution.posterior.freedom[0])
 
 
+def quadratic(loss: RowLoss, solution: Solution, memory: Memory, n: Array) -> tuple[Summary, Scores, forms.Form[Array]]:
+    """Of all rows, between two steps."""
+    rows = memory.open
+    quadratics = _expansion(loss, rows, solution.unit[0], n)(rows)
+    summary, scores, Z, targets = _merged(memory, rows, quadratics, solution)
+    weights, freedom = rows.w * quadratics.curvature, solution.posterior.freedom[0]
+    return summary, scores, _form(solution, summary, Z, weights, targets, freedom)
+
+
 def _settled(
     loss: RowLoss, start: Solution, rows: Rows, memory: Memory, block: Block, is_flat: Array
 ) -> tuple[Solution, Rows]:
@@ -187,13 +196,7 @@ def _round(
         error = jnp.maximum(error, jnp.sqrt(block.seen.weight.value / curvature / n))
     h = jnp.minimum((unit / error) ** 2, n / jnp.finfo(n.dtype).eps)
     fitted = jax.tree.map(lambda leaf: leaf[0], past.posterior)
-    if summary.has_products:
-        G, b = summary.correlations()
-        form: forms.Form[Array] = forms.CrossProducts(G, b[0] * summary.spread[-1] / unit)
-    else:
-        form = wide.around(
-            start, summary, wide.gram(summary, Z, rows.w * quadratics.curvature, fitted.freedom), targets
-        )
+    form = _form(start, summary, Z, rows.w * quadratics.curvature, targets, fitted.freedom)
     evidence = Evidence(h, scores.factor(summary)[0], ratio(summary.spread[:-1], memory.columns.spread), block)
     fitted = posterior.opened(fitted, evidence.kappa, block, earlier)
     solved = posterior.solved(fitted, form, Z)
@@ -219,6 +222,14 @@ def _round(
     mismatch = jnp.maximum(proposal.posterior.mismatch, jnp.maximum(step, change))
     proposal = proposal._replace(posterior=proposal.posterior._replace(mismatch=mismatch))
     return past.towards(proposal, t), rows._replace(prediction=rows.prediction + t * move, doubt=rows.doubt * growth)
+
+
+def _form(start: Solution, summary: Summary, Z: Array, w: Array, targets: Array, freedom: Array) -> forms.Form[Array]:
+    """From what `_merged` gave, and the open rows' weights in it."""
+    if not summary.has_products:
+        return wide.around(start, summary, wide.gram(summary, Z, w, freedom), targets)
+    G, b = summary.correlations()
+    return forms.CrossProducts(G, b[0] * summary.spread[-1] / start.unit[0])
 
 
 def _expansion(loss: RowLoss, rows: Rows, unit: Array, n: Array) -> Callable[[Rows], _Quadratics]:

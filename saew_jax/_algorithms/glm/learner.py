@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,22 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._bayes.forms import CrossProducts, Form
+from ..._inference.effects import Effects
 from .. import quick
 from ..contract import check_size, float_type, leaf, pytree, static, unshared
 from ..control import varying_like
 from ..losses import Loss
 from ..sums import increment
-from . import expansion, loss, rows, sparse, square
+from . import expansion, inference, loss, rows, sparse, square
 from .batching import over_targets, safe_to_vmap
 from .solution import Solution
 from .summary import Block, Count, Scores
 
 # A state of this many numbers has 1 GiB in float32, and a step needs several copies.
 _MOST_NUMBERS = 2**28
+_SURE = 0.95  # the usual level of a credible set
+
+T = TypeVar("T")
 
 
 @pytree
@@ -72,9 +76,10 @@ class State:
         intercept: The one that goes with it.
         sparse_estimate: Its projection on few columns, which is computed when read.
         sparse_intercept: The one that goes with that.
-        inclusion: Each column's probability of mattering.
-        debiased: Each coefficient as if it alone had no prior.
-        standard_error: That estimate's. For a constant column, the square root of the largest float.
+        inclusion: Each column's probability of mattering. Near copies share theirs. It is computed when read.
+        debiased: Each coefficient by least squares, or with few rows by double selection. It is computed when read.
+        standard_error: That estimate's. For a column that is constant, or that the others determine, it is the square
+            root of the largest float, and the estimate is zero.
         converged: Whether the last step's sweeps settled. If not, the model is usable, and later steps sweep on.
         skipped: The number of rows that were not learned.
 
@@ -110,15 +115,15 @@ class State:
 
     @property
     def inclusion(self) -> Array:
-        return _read(self, _inclusion, False)
+        return _located(self, _SURE).inclusion
 
     @property
     def debiased(self) -> Array:
-        return _read(self, _debiased, False)
+        return _estimated(self).debiased
 
     @property
     def standard_error(self) -> Array:
-        return _read(self, _standard_error, False)
+        return _estimated(self).standard_error
 
     @property
     def converged(self) -> Array:
@@ -143,6 +148,23 @@ class State:
         linear = _read(self, Solution.linear, sparse, X.reshape(-1, params.dim))
         linear = linear if X.ndim == 2 else linear[..., 0]
         return _row_loss(params).inverse_link(linear.mT if params.targets and X.ndim == 2 else linear)
+
+    def credible_sets(self, level: ArrayLike = _SURE) -> Array:
+        """For each column, the number of its set from 0, or else -1.
+
+        A set is a small group of correlated columns, of which one matters with a probability of at least `level`.
+
+        Args:
+            level: Strictly between 0 and 1. It may be traced.
+
+        >>> import numpy as np
+        >>> from saew_jax import glm
+        >>> X = np.random.default_rng(0).normal(size=(300, 5))[:, [0, 1, 1, 2, 3, 4]]
+        >>> y = X[:, 1] + X[:, 3] + X[:, 5]
+        >>> glm.step(glm.init(glm.Params(dim=5)), (X[:, :5], y)).credible_sets(0.95).tolist()
+        [-1, 0, 0, 1, -1]
+        """
+        return _located(self, level).sets
 
 
 def checked(params: Params) -> Params:
@@ -278,17 +300,62 @@ def _row_loss(params: Params) -> loss.RowLoss:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _read(state: State, quantity: Callable[..., Array], is_sparse: bool, *arguments: Array) -> Array:
-    """A `quantity` of each solution. Their targets are joined on one axis, after those that vmap has stacked."""
+    """A `quantity` of each solution."""
 
     def of_one(state: State) -> Array:
-        solutions, params = _projected(state) if is_sparse else state.solutions, state.params
-        values = jax.vmap(lambda each: quantity(each, *arguments))(solutions)
-        return values.reshape(params.targets, *values.shape[2:]) if params.targets else values[0, 0]
+        return jax.vmap(lambda each: quantity(each, *arguments))(_projected(state) if is_sparse else state.solutions)
 
-    read = of_one
+    return _by_target(of_one, state)
+
+
+def _by_target(of_one: Callable[[State], T], state: State) -> T:
+    """Axes of summaries and of their targets are joined in one, after those that vmap has stacked."""
+    targets = state.params.targets
+
+    def joined(values: Array) -> Array:
+        return values.reshape(targets, *values.shape[2:]) if targets else values[0, 0]
+
+    def read(state: State) -> T:
+        return jax.tree.map(joined, of_one(state))
+
     for _ in range(state.skipped.ndim):
         read = jax.vmap(read)
     return read(state)
+
+
+def _located(state: State, level: ArrayLike) -> Effects[Array]:
+    return _effects(state, leaf("level", level, state.solutions.level.dtype, "strictly between 0 and 1"))
+
+
+@jax.jit
+def _effects(state: State, level: Array) -> Effects[Array]:
+    def of_one(state: State, level: Array) -> Effects[Array]:
+        return _inferred(state, functools.partial(inference.located, level, _rank(state.params)))
+
+    return _by_target(lambda each: safe_to_vmap(of_one)(each, level), state)
+
+
+@jax.jit
+def _estimated(state: State) -> inference.Estimates:
+    if (dim := state.params.dim) ** 2 > _MOST_NUMBERS // 2:
+        raise ValueError(
+            f"debiased and standard_error need every product of two columns, and dim={dim:,} is too wide for that. "
+            "Choose columns on some of the rows, and fit those on the others."
+        )
+    read = functools.partial(inference.estimated, _rank(state.params))
+    return _by_target(safe_to_vmap(lambda each: _inferred(each, read)), state)
+
+
+def _inferred(state: State, read: Callable[[inference.Target], T]) -> T:
+    def of_one(own: tuple[Solution, Any]) -> T:
+        return inference.of_each(read, _row_loss(state.params), *own, state.count.rows)
+
+    return over_targets(of_one, (state.solutions, state.memories), state.params.dim)
+
+
+def _rank(params: Params) -> int:
+    """Of G, at most."""
+    return min(params.dim, params.max_rows or params.dim)
 
 
 @safe_to_vmap
@@ -301,8 +368,7 @@ def _projected(state: State) -> Solution:
             form: Form[Array] = CrossProducts(*solution.summary.correlations())
         else:
             form = expansion.held(_row_loss(params), solution, memory.open, state.count.rows)
-        most = min(params.dim, params.max_rows or params.dim)
-        return sparse.projected(solution, form, most, jnp.asarray(params.max_features))
+        return sparse.projected(solution, form, _rank(params), jnp.asarray(params.max_features))
 
     return over_targets(of_one, (state.solutions, state.memories), params.dim)
 
@@ -317,16 +383,3 @@ def _estimate(solution: Solution) -> Array:
 
 def _intercept(solution: Solution) -> Array:
     return solution.linear(jnp.zeros_like(solution.estimate[:1]))[:, 0]
-
-
-def _inclusion(solution: Solution) -> Array:
-    return solution.posterior.inclusion
-
-
-def _debiased(solution: Solution) -> Array:
-    return solution.in_data_units(solution.posterior.cavity_mean)
-
-
-def _standard_error(solution: Solution) -> Array:
-    unknown = float(jnp.finfo(solution.unit.dtype).max) ** 0.5
-    return solution.in_data_units(jnp.sqrt(solution.posterior.cavity_variance), of_constants=unknown)

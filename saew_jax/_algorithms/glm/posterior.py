@@ -4,25 +4,20 @@ Where few columns matter, only a *working set* of them is solved for, and the ot
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from ..._bayes import prior, sweep
-from ..._bayes.backend import Carry
+from ..._bayes import prior, stepwise, sweep
 from ..._bayes.forms import CrossProducts, Form, Solved, rounding
+from ..._bayes.stepwise import Quadratic, Selection
 from ..control import select, varying_like
-from . import forward
+from .backend import inverse_root, while_loop
 from .summary import Block
 
-# The narrowest slab is that of an effect of two standard errors. A narrower one could not be told from the spike, and
-# would fill `inclusion` and the sparse estimate with noise.
-_NARROWEST = 4.0
 # After a block that adds little, a mismatch of two standard errors will do: the next block sweeps on.
 _LOOSEST = 4.0
 # After a block with this share of the weight, the sweeps start afresh from a ridge: from zero they would miss columns
@@ -34,8 +29,6 @@ _SET_SIZES, _WORTHWHILE = (16, 64, 512), 0.75
 _NEGLIGIBLE, _NEGLIGIBLE_A_ROW = 8.0, 0.02
 # The rival subset has at most this many columns.
 _MOST_CHOSEN = 32
-# No matrix needs a larger ridge to outweigh its rounding, unless it has overflowed.
-_LARGEST_RIDGE = 1e4
 
 
 class Evidence(NamedTuple):
@@ -52,9 +45,10 @@ class Posterior(NamedTuple):
     rank: Array  # (dim,): h aim^2. The next working set has the largest.
     wanted: Array  # the least size of that set
     mean: Array  # (dim,): mu
-    cavity_mean: Array  # (dim,): m
-    cavity_variance: Array  # (dim,): kappa / (h c)
-    inclusion: Array  # (dim,)
+    # Nothing reads these three, each of (dim,). Saved states have them, and only open in a tree of the same shape.
+    cavity_mean: Array
+    cavity_variance: Array
+    inclusion: Array
     h: Array
     freedom: Array  # the degrees of freedom of mu
     explained: Array  # 2 mu' b - mu' G mu
@@ -81,26 +75,24 @@ def solved(past: Posterior, form: Form[Array], Z: Array | None) -> Solved[Array]
     """Under the last penalties, with the variances of any rows `Z`."""
     sizes = _sizes(len(past.tau))
     branches = [functools.partial(_on_working_set, past, form, Z, size) for size in sizes]
-    branches.append(functools.partial(form.solved, past.tau, past.nu, _inverse_root, Z))
+    branches.append(functools.partial(form.solved, past.tau, past.nu, inverse_root, Z))
     return lax.switch(jnp.sum(past.wanted > jnp.array(sizes, past.wanted.dtype)), branches)
 
 
 def revised(past: Posterior, form: Form[Array], solved: Solved[Array], evidence: Evidence, sweeps: Array) -> Posterior:
     """With new penalties, after so many earlier `sweeps` on this block."""
     h, kappa, unit, block = evidence
-    new = sweep.revised(solved, past.prior, h, _NARROWEST, kappa, unit, sweeps, form.least_penalty, _while_loop)
+    # A narrower slab would fill the sparse estimate with noise.
+    new = sweep.revised(solved, past.prior, h, sweep.DISTINCT, kappa, unit, sweeps, form.least_penalty, while_loop)
     rank, tolerance = h * new.aim**2, jnp.minimum(sweep.TOLERANCE / jnp.sqrt(block.share), _LOOSEST)
     wanted, is_next = _working_set(form, new.aim, h, block.seen.rows)
-    dense = Posterior(
+    dense = past._replace(
         tau=new.tau,
         nu=new.nu,
         prior=new.weights,
         rank=rank,
         wanted=wanted,
         mean=solved.mean,
-        cavity_mean=new.m,
-        cavity_variance=kappa / (h * solved.c),
-        inclusion=new.inclusion,
         h=h,
         freedom=freedom(solved, unit),
         explained=explained(solved, form.b),
@@ -123,24 +115,23 @@ def explained(solved: Solved[Array], b: Array) -> Array:
 def _with_subset(dense: Posterior, form: Form[Array], evidence: Evidence) -> Posterior:
     """The penalties of a forward selection, if its estimated risk is the lower. Sweeps only find a local optimum.
 
-    In deviance, each of the ridge's degrees of freedom costs 2, as in AIC. The subset's k-th column costs
-    2 ln(dim / k) more, since it was picked from all.
+    In deviance, each of the ridge's degrees of freedom costs 2, as in AIC.
     """
     b, dim, rows = form.b, len(dense.tau), evidence.block.seen.rows
     trust, most = jnp.where(evidence.prior_unit > 0, 1 / prior.noise_factor(evidence.kappa), 0), min(_MOST_CHOSEN, dim)
 
-    def noise(now: forward.Selection) -> Array:
+    def noise(now: Selection[Array]) -> Array:
         """Over the ridge's."""
         return jnp.maximum(1 + dense.h * (dense.explained - now.theta @ (b + now.pull)) / rows, rounding(b))
 
     def prices(k: Array) -> Array:
-        return 2 + 2 * jnp.log(dim / k.astype(b.dtype))
+        return stepwise.price(dim, k.astype(b.dtype))
 
-    def gains_enough(now: forward.Selection) -> Array:
+    def gains_enough(now: Selection[Array]) -> Array:
         return dense.h * now.gains.max() > noise(now) * prices(now.size + 1)
 
-    def needed(trust: Array, _: None) -> tuple[Array, forward.Selection]:
-        found = forward.selected(form, 0 * b, b, trust, most, gains_enough)
+    def needed(trust: Array, _: None) -> tuple[Array, Selection[Array]]:
+        found = Quadratic(form, jnp.full_like(b, rounding(b)), b).forward(trust, most, gains_enough, while_loop)
         return jnp.where(dense.h * found.costs > noise(found) * prices(found.size), trust, 0), found
 
     # Greedy steps take stand-ins for the true columns, which then make them useless. A second pass leaves those out.
@@ -177,28 +168,8 @@ def _on_working_set(past: Posterior, form: Form[Array], Z: Array | None, size: i
     W, b, zeros = lax.top_k(past.rank.astype(jnp.float32), size)[1], form.b, jnp.zeros_like(past.tau)
     rows = form.rows_of_G(W)
     asked = rows.T if Z is None else jnp.concatenate([rows.T, Z[:, W]])
-    inside = CrossProducts(rows[:, W], b[W]).solved(past.tau[W], past.nu[W], _inverse_root, asked)
+    inside = CrossProducts(rows[:, W], b[W]).solved(past.tau[W], past.nu[W], inverse_root, asked)
     c = jnp.maximum(form.diagonal - inside.variances[: len(b)], rounding(b))
     shares = prior.Shares(zeros.at[W].set(inside.shares.kept), (zeros + 1).at[W].set(inside.shares.lost))
     mean, pull = zeros.at[W].set(inside.mean), (b - inside.mean @ rows).at[W].set(inside.pull)
     return Solved(mean, pull, c.at[W].set(inside.c), shares, inside.variances[len(b) :])
-
-
-def _inverse_root(matrix: Array) -> Array:
-    """Of the matrix plus the first ridge that outweighs its rounding: none, and then going up by tens."""
-    identity, least = jnp.eye(len(matrix), dtype=matrix.dtype), rounding(matrix)
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        floor = 10 * carry[1]
-        return lax.linalg.cholesky(matrix + (floor - least) * identity, symmetrize_input=False), floor
-
-    def failed(carry: tuple[Array, Array]) -> Array:
-        factor, floor = carry
-        return ~(jnp.diagonal(factor).min() ** 2 > floor / 2) & (floor < _LARGEST_RIDGE)
-
-    start = jnp.zeros_like(matrix), jnp.asarray(least / 10, matrix.dtype)
-    return solve_triangular(lax.while_loop(failed, attempt, varying_like(start, matrix))[0], identity, lower=True)
-
-
-def _while_loop(goes_on: Callable[[Carry], object], step: Callable[[Carry], Carry], start: Carry, /) -> Carry:
-    return lax.while_loop(goes_on, step, varying_like(start, *jax.tree.leaves(start)[:1]))

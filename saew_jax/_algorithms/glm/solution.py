@@ -30,9 +30,9 @@ class Solution(NamedTuple):
         partial = Solution(summary, fitted, unit, summary.mean.value[summary.dim :], fitted.mean)
         return partial._replace(estimate=partial.in_data_units(fitted.mean))
 
-    def in_data_units(self, coefficients: Array, of_constants: float = 0.0) -> Array:
+    def in_data_units(self, coefficients: Array) -> Array:
         spread = self.summary.spread[None, : self.summary.dim]
-        return jnp.where(spread > 0, coefficients * ratio(self.unit[:, None], spread), of_constants)
+        return jnp.where(spread > 0, coefficients * ratio(self.unit[:, None], spread), 0)
 
     def in_standard_units(self, coefficients: Array) -> Array:
         return coefficients * ratio(self.summary.spread[None, : self.summary.dim], self.unit[:, None])

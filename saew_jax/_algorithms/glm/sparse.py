@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._bayes.forms import Form, rounding
-from . import forward
+from ..._bayes.stepwise import Quadratic, Selection
+from .backend import while_loop
 from .batching import over_targets
 from .posterior import Posterior
 from .solution import Solution
@@ -24,12 +25,13 @@ def projected(solution: Solution, form: Form[Array], most: int, max_features: Ar
         mu, fitted = own
         tau = fitted.tau + rounding(mu)
 
-        def falls_short(now: forward.Selection) -> Array:
+        def falls_short(now: Selection[Array]) -> Array:
             gap = mu - now.theta
             cost = fitted.h * (gap @ (now.pull - tau * gap))
             return (cost > _ALLOWANCE + _SHARE * fitted.freedom) & (now.size < max_features)
 
-        return forward.selected(form, fitted.tau, form.times(mu) + tau * mu, jnp.ones_like(mu), most, falls_short).theta
+        quadratic = Quadratic(form, tau, form.times(mu) + tau * mu)
+        return quadratic.forward(jnp.ones_like(mu), most, falls_short, while_loop).theta
 
     means = solution.in_standard_units(solution.estimate)
     found = over_targets(of_target, (means, solution.posterior), solution.summary.dim)

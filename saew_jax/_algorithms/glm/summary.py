@@ -149,13 +149,14 @@ class Scores(NamedTuple):
         largest = jnp.maximum(self.norm, jnp.abs(u).max(1))[:, None]
         past, squares = ratio(self.norm[:, None], largest) ** 2, ratio(u, largest) ** 2
         total = past + squares.sum(1, keepdims=True)
-        factor = ratio(past * self._ratio(summary) ** 2 + matmul(squares, Z**2), total)
+        factor = ratio(past * self.ratios(summary) ** 2 + matmul(squares, Z**2), total)
         return Scores((largest * jnp.sqrt(total))[:, 0], jnp.sqrt(factor) * summary.spread[None, : summary.dim])
 
     def factor(self, summary: Summary) -> Array:
         """kappa: how much more a coefficient varies than if the noise were even."""
-        return jnp.maximum(self._ratio(summary) ** 2, 1)
+        return jnp.maximum(self.ratios(summary) ** 2, 1)
 
-    def _ratio(self, summary: Summary) -> Array:
+    def ratios(self, summary: Summary) -> Array:
+        """The root of kappa, also where that is below one."""
         spread = summary.spread[None, : summary.dim]
         return jnp.where(spread > 0, ratio(self.spread, spread), 0)

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 from urllib.parse import unquote
 
+from ..._display.text import listed
 from .. import notices
 from .inputs import Input
 
@@ -53,7 +54,7 @@ def _data(names: list[str], holder: str) -> list[str]:
     if not chosen:
         raise ValueError(f"{holder} holds no data file.")
     if others := sorted(set(visible) - set(chosen)):
-        notices.tell(f"{holder} has other files, which are left out: {notices.listed(others)}.")
+        notices.tell(f"{holder} has other files, which are left out: {listed(others)}.")
     return chosen
 
 
@@ -85,10 +86,10 @@ def members(source: Input, wanted: str | None, stack: contextlib.ExitStack) -> I
     archive = _archive(source)
     names = [name for name in archive.namelist() if wanted in (None, name, PurePath(name).name)]
     if not names:
-        raise ValueError(f"The archive has no --member {wanted!r}. It has {notices.listed(archive.namelist())}.")
+        raise ValueError(f"The archive has no --member {wanted!r}. It has {listed(archive.namelist())}.")
     names = names if wanted else _data(names, "The archive")
     if len(names) > 1:
-        notices.tell(f"The archive is read as one table of {notices.listed(names)}. --member picks one.")
+        notices.tell(f"The archive is read as one table of {listed(names)}. --member picks one.")
     for name in names:
         try:
             member = Input(f"{source.name}/{name}", archive.open(name), True, stack)

@@ -9,6 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from ..._display.text import listed
 from .. import notices
 from . import cells, extent
 from .inputs import Input
@@ -26,7 +27,7 @@ def as_text(source: Input, hints: Hints, stack: contextlib.ExitStack) -> tuple[I
         book = CalamineWorkbook.from_filelike(source.whole())
         names, wanted = book.sheet_names, hints.asked.sheet
         if wanted is not None and wanted not in names:
-            raise ValueError(f"The file has no --sheet {wanted!r}. It has {notices.listed(map(repr, names))}.")
+            raise ValueError(f"The file has no --sheet {wanted!r}. It has {listed(map(repr, names))}.")
         candidates = [name for name in names if name == (wanted or hints.usual.sheet)] or names
         extent.refuse_stray_cells(source.whole(), candidates)
         sheet = max(map(book.get_sheet_by_name, candidates), key=lambda each: each.height * each.width)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from ..._data.words import distinct_names, narrowed, tidy
+from ..._display.text import listed
 from .. import notices
 
 COLUMN_LIMIT = 20_000
@@ -83,7 +84,7 @@ def checked_names(names: Sequence[str]) -> list[str]:
         raise ValueError(f"The file has {len(names):,} columns, past the limit of {COLUMN_LIMIT:,}. Use svmlight.")
     distinct = distinct_names(names)
     if repeats := [repr(new) for old, new in zip(names, distinct, strict=True) if new != old]:
-        notices.tell(f"The header repeats names. The later columns are called {notices.listed(repeats)}.")
+        notices.tell(f"The header repeats names. The later columns are called {listed(repeats)}.")
     return distinct
 
 

@@ -8,13 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from ..._arrays import Host
+from ..._inference.effects import Effects
 from .. import summary as summaries
 from ..config import Config, Group
 from ..linear import Linear, Solution
 from ..summary import Summary
-from . import loo, newton, selection, together
-from .debiasing import Estimates, debiased
+from . import inference, loo, newton, selection, together
 from .design import Design, support
+from .inference import Inferred, Layout
 from .objective import Objective
 
 # A screened solve sees the columns with the largest effects in the old solution, with the largest gradients there,
@@ -82,7 +83,7 @@ def is_beaten(
     for (_, heads), (objective, theta) in zip(config.groups, _objectives(config, summary, ours, design), strict=True):
         objective, rival = _with_best_control(objective, theta), objective.theta(rivals[heads])
         values = [objective.value(each, design.predictions(each)) for each in (theta, rival)]
-        added = sum(freedoms[heads]) - (size := np.count_nonzero(theta[:, 1:]))
+        added = sum(freedoms[heads]) - (size := int(np.count_nonzero(theta[:, 1:])))
         is_fair = not objective.quadratic.unsampled_weight  # or else the rival was pruned on the last rows alone
         price = added * (1 if added > 0 else (1 + np.log(len(theta) * design.candidates / max(size, 1))) * is_fair)
         beaten[heads] = values[0] - values[1] > price * loo.assessed(objective, theta).dispersion
@@ -91,27 +92,27 @@ def is_beaten(
 
 def refitted(config: Config, summary: Summary, old: Sequence[Solution], columns: Host) -> tuple[Solution, ...]:
     """With the intercept, the kept columns and these others, (heads, dim), fitted unshrunk beside the rest."""
-    return _refitted(config, summary, old, columns, Design(config, summary))
-
-
-def _refitted(
-    config: Config, summary: Summary, old: Sequence[Solution], columns: Host, design: Design
-) -> tuple[Solution, ...]:
-    found = list[Solution]()
+    design, found = Design(config, summary), list[Solution]()
     for (_, heads), (objective, theta) in zip(config.groups, _objectives(config, summary, old, design), strict=True):
         free = support(0 * theta) | design.kept | np.pad(columns[heads], ((0, 0), (1, 0))) & design.usable
         found += _bounded(functools.partial(selection.refit, theta=theta, free=free), objective)
     return tuple(found)
 
 
-def inferred(config: Config, summary: Summary, old: Sequence[Solution]) -> list[Estimates]:
-    """For each head, without any bound on the coefficients' signs."""
-    config = replace(config, constraints=replace(config.constraints, nonnegative=False))
+def inferred(config: Config, summary: Summary, old: Sequence[Solution], layout: Layout) -> Iterator[Inferred]:
+    """For each head, unless no column varies."""
+    pairs = _on_usable_columns(config, summary, old)
+    return (inference.inferred(objective, theta, layout) for objective, theta in pairs if objective.design.usable.any())
+
+
+def located(config: Config, summary: Summary, old: Sequence[Solution], level: float) -> list[Effects[Host]]:
+    return [inference.located(*pair, level) for pair in _on_usable_columns(config, summary, old)]
+
+
+def _on_usable_columns(config: Config, summary: Summary, old: Sequence[Solution]) -> Iterator[tuple[Objective, Host]]:
     design = Design(config, summary)
-    starts = (each._replace(model=each.model._replace(coef=each.model.coef * design.usable[1:])) for each in old)
-    unshrunk = _refitted(config, summary, list(starts), np.array([each.model.coef != 0 for each in old]), design)
-    pairs = _objectives(config, summary, unshrunk, design)
-    return [debiased(_with_best_control(objective, theta), theta) for objective, theta in pairs]
+    starts = [each._replace(model=each.model._replace(coef=each.model.coef * design.usable[1:])) for each in old]
+    return ((_with_best_control(*pair), pair[1]) for pair in _objectives(config, summary, starts, design))
 
 
 def _bounded(solve: Callable[[Objective], list[Solution]], objective: Objective) -> list[Solution]:

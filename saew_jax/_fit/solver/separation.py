@@ -1,0 +1,42 @@
+"""Columns whose coefficient the rows bound on one side only, as that of a group without an event."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Host
+from .. import tables
+from .local import Local
+from .objective import Objective
+
+
+class Separation(NamedTuple):
+    sides: Host  # for each index: -1 or 1 if the loss falls for ever in that direction, or else 0
+    rows: dict[int, Host]  # for each such index, the rows whose loss does
+
+    @staticmethod
+    def of(objective: Objective, local: Local) -> "Separation":
+        found = Separation(np.zeros(len(objective.design.usable)), {})
+        sides = objective.loss.falling_sides(objective.y[0])
+        for block in tables.blocks(len(local.indices), len(sides)) if sides.any() else ():
+            indices, Z = local.indices[block], tables.dense(local.Z[1:][block])
+            for side in -1, 1:
+                low = (side * Z).max(1, where=sides <= 0, initial=-np.inf)
+                high = (side * Z).min(1, where=sides >= 0, initial=np.inf)
+                for k in np.flatnonzero(low <= high):
+                    found.sides[indices[k]] = side
+                    found.rows[indices[k]] = np.flatnonzero(side * Z[k] != (low[k] + high[k]) / 2)
+        return found
+
+    def with_one_event(self, objective: Objective, local: Local, free: Host) -> Objective:
+        """In the rows of each such column that is `free`, or as many as are usual if that is fewer.
+
+        A Newton step from that fit has the error 1, so the interval ends where 2.6 events are expected. The exact one
+        ends at 3.7, and the likelihood ratio's at 1.9.
+        """
+        weights, shares = objective.weights.total, np.zeros(objective.y.shape[1])
+        information = min(float(local.problem.h) / weights.sum(), 1)  # of a row
+        for rows in (rows for index, rows in self.rows.items() if free[index] and len(rows)):
+            shares[rows] = np.maximum(shares[rows], 1 / (weights[rows].sum() * information))
+        return replace(objective, y=objective.loss.with_pseudo_observations(objective.y, weights, shares))
