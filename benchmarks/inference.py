@@ -1,17 +1,21 @@
 """How often the 95% intervals of `Model.inference` hold the truth, on correlated columns."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import statsmodels.api as sm
+from scipy import signal
 from scipy.special import expit
 
 import saew_jax
 
 from . import problems, report
 
-_DRAWS = 40
+_DRAWS, _LAGS = 40, 40
+FAMILIES = {"square": sm.families.Gaussian(), "logistic": sm.families.Binomial(), "poisson": sm.families.Poisson()}
 
 
 @dataclass(frozen=True)
@@ -75,5 +79,43 @@ def coverage() -> Iterator[list[Any]]:
         yield [name, *(f"{each:.3f}" for each in design.coverage(range(_DRAWS)))]
 
 
+def dependent_rows(
+    loss: str, is_series: bool, seed: int, rows: int = 4000
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """X, y and the clusters, of 5 to 75 rows. Half the columns and the noise persist in those, or in time."""
+    rng = np.random.default_rng(seed)
+    clusters = np.repeat(np.arange(rows), rng.integers(5, 76, rows))[:rows]
+    shared = rng.normal(size=(rows, 6))
+    shared = signal.lfilter([0.6], [1, -0.8], shared, axis=0) if is_series else shared[clusters]
+    X = np.column_stack([shared[:, 1:] + rng.normal(size=(rows, 5)) / 2, rng.normal(size=(rows, 5))])
+    scores = 0.4 * (X[:, 0] - X[:, 5]) + 0.6 * shared[:, 0]
+    y = {
+        "square": rng.normal(scores),
+        "logistic": rng.random(rows) < expit(scores),
+        "poisson": rng.poisson(np.exp(scores)),
+    }
+    return X, 1.0 * y[loss], clusters
+
+
+def beside_statsmodels(loss: str, is_series: bool, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The errors over statsmodels', and whether the intervals of the persistent zeros cover, with and without."""
+    X, y, clusters = dependent_rows(loss, is_series, seed)
+    model, family = saew_jax.fit(X, y, loss=loss), FAMILIES[loss]
+    ours = model.inference(X=X, y=y, max_lag=_LAGS) if is_series else model.inference(X=X, y=y, cluster=clusters)
+    kind, keywords = ("HAC", {"maxlags": _LAGS}) if is_series else ("cluster", {"groups": clusters})
+    theirs = sm.GLM(y, sm.add_constant(X), family).fit(cov_type=kind, cov_kwds=keywords).bse[1:]
+    with_it, without = (np.array(each["p_value"][1:5]) > 0.05 for each in (ours, model.inference()))
+    return ours["standard_error"] / theirs, with_it, without
+
+
+def dependence() -> Iterator[list[Any]]:
+    for is_series, loss in itertools.product((False, True), FAMILIES):
+        draws = (beside_statsmodels(loss, is_series, seed) for seed in range(5 * _DRAWS))
+        ratios, *hits = map(np.array, zip(*draws, strict=True))
+        figures = ratios.min(), ratios.max(), *(each.mean() for each in hits)
+        yield ["series" if is_series else "clusters", loss, *(f"{each:.3f}" for each in figures)]
+
+
 if __name__ == "__main__":
-    report.main({coverage: "Design|Effects|Zeros"}, __doc__)
+    header = "rows|loss|least over statsmodels'|most|zeros covered|if taken as independent"
+    report.main({coverage: "Design|Effects|Zeros", dependence: header}, __doc__)

@@ -11,7 +11,8 @@ from .._fit import compiling, solver, stream, vocabulary
 from .._fit.config import Config
 from .._fit.linear import Linear, Solution
 from .._fit.result import Fitted
-from .._fit.solver.inference import Estimates, Factor, Inferred, Layout
+from .._fit.solver.contrasts import Factor
+from .._fit.solver.inference import Estimates, Inferred, Layout
 from .._fit.solver.local import WIDEST
 from .._fit.state import Stream
 from .._fit.summary import Summary

@@ -21,11 +21,13 @@ from .._bayes.forms import rounding
 # If the rows only give an estimate of G, it takes the second number for its inverse to be near the true one.
 _ROWS_PER_COLUMN, _AMPLE = 1.25, 10.0
 # A column's controls are fitted by greedy coordinate steps (L2 boosting), all columns at once. There are at most so
-# many, and they go on while one gains ln(columns) in deviance. That is half of what chance gives the best of them:
-# stopping there covered only 0.87 of the effects on some gene tables.
-_MOST_STEPS = 64
+# many, and they go on while one gains ln(d^2 / n) in deviance, as about sqrt(n) of d columns do by chance. The usual
+# 2 ln d covered only 0.87 of the effects on some gene tables, and under ln d the widest run on to an exact fit.
+_MOST_STEPS = 256
 # G gets this ridge, or so many times its rounding. If most of a residual is the ridge's, the controls determine it.
 _RIDGE, _ROUNDINGS = 1e-12, 4
+# So they do each control whose coefficient there is at least this share of the largest.
+_INVOLVED = 0.01
 
 
 class Debiased(NamedTuple, Generic[Side]):
@@ -61,8 +63,12 @@ def debiased(
     Q, UA = identity - slopes.T, slopes / norms[:, None]
     C = _boosted((1 - inside)[:, None] * (1 - inside)[None] * (Q @ A), UA, is_inside, rows, while_loop)
     W = C @ Q + (C * UA).sum(1)[:, None] * U
-    reach = (W * A).sum(1)
-    is_known = 2 * ridge(G) * (W * W).sum(1) < xp.minimum(reach, ((W @ A) * W).sum(1))
+    reach, squares = (W * A).sum(1), W * W
+    is_null = ~(2 * ridge(G) * squares.sum(1) < ((W @ A) * W).sum(1))
+    # The steps may find a relation from only some of its columns. One of very many is the lack of rows.
+    is_related = squares > _INVOLVED**2 * squares.max(1)[:, None]
+    is_related &= (is_null & (4 * is_related.sum(1, dtype=G.dtype) < rows))[:, None]
+    is_known = ~(is_null | is_related.any(0)) & (reach != 0)
     W = xp.where(is_known[:, None], W / xp.where(is_known, reach, 1)[:, None], 0)
     return Debiased(theta, xp.where(is_known, theta + W @ (b - G @ theta), 0), W, is_known)
 
@@ -72,7 +78,8 @@ def _boosted(S: Side, UA: Side, is_inside: Side, rows: Side, while_loop: Loop) -
     xp, numbers = S.__array_namespace__(), S.__array_namespace__().arange(len(S))
     identity, least = xp.eye(len(S), dtype=S.dtype), ridge(S)
     inverses = xp.where(is_inside[None] | (identity > 0), 0, 1 / xp.maximum(S.diagonal()[None] + UA**2, least))
-    price = xp.log(1 + (~is_inside).sum(dtype=S.dtype)) / xp.maximum(rows - is_inside.sum(dtype=S.dtype), 1)
+    spare = xp.maximum(rows - is_inside.sum(dtype=S.dtype), 1)
+    price = xp.log(xp.maximum(len(S) ** 2 / spare, len(S))) / spare
 
     def step(carry: tuple[Side, Side, Side, Side, int]) -> tuple[Side, Side, Side, Side, int]:
         C, products, left, _, steps = carry

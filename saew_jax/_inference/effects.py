@@ -11,6 +11,7 @@ that it carries any effect, or else one that the search has left: 1 - prod (1 - 
 
 # mypy rejects every method of a named tuple that is generic in `Side`.
 # mypy: disable-error-code="misc"
+import math
 from typing import Generic, NamedTuple
 
 from .._arrays import Side
@@ -24,6 +25,7 @@ from .._losses.base import sigmoid
 _PURITY = 0.5
 # The search offers each effect to all columns until none moves, or this many times.
 _MOST_CYCLES = 4
+_SUREST = math.log(prior.RANGE)
 
 
 class Problem(NamedTuple, Generic[Side]):
@@ -75,8 +77,12 @@ def searched(problem: Problem[Side], most: int, while_loop: Loop) -> Search[Side
 
     def pays(pair: tuple[Selection[Side], Selection[Side]]) -> Side:
         """Near copies pool their evidence, so they get in where one alone would not."""
-        log_odds = [(h(pair[0]) * each.gains - price(pair[0])) / 2 for each in pair]
-        return has_room(pair[0]) & (_carriers(*pair, *log_odds).sum() > 1 / 2)
+        precision = h(pair[0])
+        # A gain that takes a coefficient of many units is doubted, as between two near copies.
+        signals = (precision * xp.maximum(each.left, 0) for each in pair)
+        z2 = (precision * each.gains * signal / (1 + signal) for each, signal in zip(pair, signals, strict=True))
+        before, after = ((each - price(pair[0])) / 2 for each in z2)
+        return has_room(pair[0]) & (_carriers(*pair, before, after, 0).sum() > 1 / 2)
 
     def grown(now: Selection[Side]) -> Selection[Side]:
         return while_loop(pays, lambda pair: (pair[1], quadratic.with_best(pair[1])), (now, quadratic.with_best(now)))[
@@ -92,7 +98,9 @@ def searched(problem: Problem[Side], most: int, while_loop: Loop) -> Search[Side
         now = while_loop(lambda inner: inner[1].any(), visit, (carry[0], carry[0].chosen))[0]
         return now, (now.chosen != carry[0].chosen).any(), carry[2] + 1
 
-    is_large = problem.h * fit**2 > stepwise.price(len(fit), xp.ones_like(problem.h))
+    # Against the target's whole variance: an overfitted start would stay, each column holding up the others.
+    nothing = quadratic.empty(trust, most)
+    is_large = h(nothing) * fit**2 > price(nothing)
     start = grown(quadratic.forward(xp.where(is_large, trust, 0), most, has_room, while_loop)._replace(trust=trust))
     found = while_loop(lambda carry: carry[1] & (carry[2] < _MOST_CYCLES), cycle, (start, xp.any(start.chosen), 0))[0]
     return Search(found, h(found))
@@ -123,7 +131,9 @@ def located(problem: Problem[Side], search: Search[Side], level: Side | float, w
     def visit(carry: tuple[Side, Side, Side]) -> tuple[Side, Side, Side]:
         (waiting, excluded, sets), j = carry, xp.argmax(carry[0])
         rest = problem.quadratic.without(found, j)
-        alpha = _carriers(rest, found, log_odds(rest), others)
+        # The noise is an estimate, so the evidence against no effect is Student's.
+        z2 = h * found.trust[j] * found.costs[j]
+        alpha = _carriers(rest, found, log_odds(rest), others, (z2 - problem.rows * xp.log1p(z2 / problem.rows)) / 2)
         is_free = (abs(problem.form.rows_of_G(j[None])[0]) >= _PURITY) & (sets < 0)
         is_in = _fewest(xp.where(is_free, alpha, 0), level)
         return waiting & (numbers != j), excluded * (1 - alpha), xp.where(is_in, sets.max() + 1, sets)
@@ -133,8 +143,9 @@ def located(problem: Problem[Side], search: Search[Side], level: Side | float, w
     return Effects(1 - excluded, sets)
 
 
-def _carriers(rest: Selection[Side], whole: Selection[Side], before: Side, after: Side) -> Side:
-    """alpha for the effect that `whole` adds to `rest`, from each column's log-odds under those two.
+def _carriers(rest: Selection[Side], whole: Selection[Side], before: Side, after: Side, of_none: Side | float) -> Side:
+    """alpha for the effect that `whole` adds to `rest`, from each column's log-odds under those two, and the
+    logarithm of the weight on none.
 
     Thousands of unrelated columns would add up their chance changes, so a weight fades below the `_PURITY`.
     """
@@ -146,7 +157,7 @@ def _carriers(rest: Selection[Side], whole: Selection[Side], before: Side, after
     weights = xp.where(
         whole.chosen, xp.where(rest.chosen, 0, weights), -weights * xp.expm1(xp.minimum(after - before, 0))
     )
-    return weights / xp.maximum(weights.sum() + xp.exp(-top), 1 / prior.RANGE)
+    return weights / xp.maximum(weights.sum() + xp.exp(xp.minimum(of_none - top, _SUREST)), 1 / prior.RANGE)
 
 
 def _fewest(probabilities: Side, level: Side | float) -> Side:

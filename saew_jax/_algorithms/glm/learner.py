@@ -1,9 +1,8 @@
 """`glm`: exponential weights under a sparsity prior, on a running summary of the rows."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._bayes.forms import CrossProducts, Form
-from ..._inference.effects import Effects
 from .. import quick
 from ..contract import check_size, float_type, leaf, pytree, static, unshared
 from ..control import varying_like
 from ..losses import Loss
 from ..sums import increment
-from . import expansion, inference, loss, rows, sparse, square
+from . import expansion, loss, readings, rows, square
 from .batching import over_targets, safe_to_vmap
 from .solution import Solution
 from .summary import Block, Count, Scores
@@ -26,8 +23,6 @@ from .summary import Block, Count, Scores
 # A state of this many numbers has 1 GiB in float32, and a step needs several copies.
 _MOST_NUMBERS = 2**28
 _SURE = 0.95  # the usual level of a credible set
-
-T = TypeVar("T")
 
 
 @pytree
@@ -99,35 +94,35 @@ class State:
 
     @property
     def estimate(self) -> Array:
-        return _read(self, _estimate, False)
+        return readings.read(self, readings.estimate, False)
 
     @property
     def intercept(self) -> Array:
-        return _read(self, _intercept, False)
+        return readings.read(self, readings.intercept, False)
 
     @property
     def sparse_estimate(self) -> Array:
-        return _read(self, _estimate, True)
+        return readings.read(self, readings.estimate, True)
 
     @property
     def sparse_intercept(self) -> Array:
-        return _read(self, _intercept, True)
+        return readings.read(self, readings.intercept, True)
 
     @property
     def inclusion(self) -> Array:
-        return _located(self, _SURE).inclusion
+        return readings.located(self, _SURE).inclusion
 
     @property
     def debiased(self) -> Array:
-        return _estimated(self).debiased
+        return readings.estimated(self).debiased
 
     @property
     def standard_error(self) -> Array:
-        return _estimated(self).standard_error
+        return readings.estimated(self).standard_error
 
     @property
     def converged(self) -> Array:
-        return _read(self, _converged, False)
+        return readings.read(self, readings.converged, False)
 
     def predict(self, X: ArrayLike, sparse: bool = False) -> Array:
         """The mean, probability or quantile, with any `targets` on the last axis.
@@ -145,9 +140,9 @@ class State:
         """
         params = self.params
         X = jnp.asarray(rows.columns(X, params.dim, self.solutions.level.dtype))
-        linear = _read(self, Solution.linear, sparse, X.reshape(-1, params.dim))
+        linear = readings.read(self, Solution.linear, sparse, X.reshape(-1, params.dim))
         linear = linear if X.ndim == 2 else linear[..., 0]
-        return _row_loss(params).inverse_link(linear.mT if params.targets and X.ndim == 2 else linear)
+        return readings.row_loss(params).inverse_link(linear.mT if params.targets and X.ndim == 2 else linear)
 
     def credible_sets(self, level: ArrayLike = _SURE) -> Array:
         """For each column, the number of its set from 0, or else -1.
@@ -164,7 +159,7 @@ class State:
         >>> glm.step(glm.init(glm.Params(dim=5)), (X[:, :5], y)).credible_sets(0.95).tolist()
         [-1, 0, 0, 1, -1]
         """
-        return _located(self, level).sets
+        return readings.located(self, level).sets
 
 
 def checked(params: Params) -> Params:
@@ -254,7 +249,7 @@ def checked_rows(state: State, data: Any) -> rows.Given:
     if state.skipped.ndim:
         raise ValueError("state holds several states. To step them at once, use `jax.vmap`.")
     params = state.params
-    return rows.checked(data, params.dim, params.targets, state.solutions.level.dtype, _row_loss(params))
+    return rows.checked(data, params.dim, params.targets, state.solutions.level.dtype, readings.row_loss(params))
 
 
 @safe_to_vmap
@@ -269,7 +264,7 @@ _advance_alone = quick.jit(_advance)
 
 
 def _with_block(state: State, given: rows.Given) -> State:
-    params, row_loss = state.params, _row_loss(state.params)
+    params, row_loss = state.params, readings.row_loss(state.params)
     (X, Y, w), skipped = rows.usable(given, row_loss)
     arrived = jnp.cumsum(w > 0, dtype=jnp.int32)
     rate = 1 / jnp.asarray(params.half_life)
@@ -291,95 +286,4 @@ def _with_block(state: State, given: rows.Given) -> State:
 
 def _is_shared(params: Params) -> bool:
     """Whether one exact summary serves all targets."""
-    return _row_loss(params).is_quadratic and params.max_rows is None
-
-
-def _row_loss(params: Params) -> loss.RowLoss:
-    return loss.of(params.loss, params.quantile, params.power)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _read(state: State, quantity: Callable[..., Array], is_sparse: bool, *arguments: Array) -> Array:
-    """A `quantity` of each solution."""
-
-    def of_one(state: State) -> Array:
-        return jax.vmap(lambda each: quantity(each, *arguments))(_projected(state) if is_sparse else state.solutions)
-
-    return _by_target(of_one, state)
-
-
-def _by_target(of_one: Callable[[State], T], state: State) -> T:
-    """Axes of summaries and of their targets are joined in one, after those that vmap has stacked."""
-    targets = state.params.targets
-
-    def joined(values: Array) -> Array:
-        return values.reshape(targets, *values.shape[2:]) if targets else values[0, 0]
-
-    def read(state: State) -> T:
-        return jax.tree.map(joined, of_one(state))
-
-    for _ in range(state.skipped.ndim):
-        read = jax.vmap(read)
-    return read(state)
-
-
-def _located(state: State, level: ArrayLike) -> Effects[Array]:
-    return _effects(state, leaf("level", level, state.solutions.level.dtype, "strictly between 0 and 1"))
-
-
-@jax.jit
-def _effects(state: State, level: Array) -> Effects[Array]:
-    def of_one(state: State, level: Array) -> Effects[Array]:
-        return _inferred(state, functools.partial(inference.located, level, _rank(state.params)))
-
-    return _by_target(lambda each: safe_to_vmap(of_one)(each, level), state)
-
-
-@jax.jit
-def _estimated(state: State) -> inference.Estimates:
-    if (dim := state.params.dim) ** 2 > _MOST_NUMBERS // 2:
-        raise ValueError(
-            f"debiased and standard_error need every product of two columns, and dim={dim:,} is too wide for that. "
-            "Choose columns on some of the rows, and fit those on the others."
-        )
-    read = functools.partial(inference.estimated, _rank(state.params))
-    return _by_target(safe_to_vmap(lambda each: _inferred(each, read)), state)
-
-
-def _inferred(state: State, read: Callable[[inference.Target], T]) -> T:
-    def of_one(own: tuple[Solution, Any]) -> T:
-        return inference.of_each(read, _row_loss(state.params), *own, state.count.rows)
-
-    return over_targets(of_one, (state.solutions, state.memories), state.params.dim)
-
-
-def _rank(params: Params) -> int:
-    """Of G, at most."""
-    return min(params.dim, params.max_rows or params.dim)
-
-
-@safe_to_vmap
-def _projected(state: State) -> Solution:
-    params = state.params
-
-    def of_one(own: tuple[Solution, Any]) -> Solution:
-        solution, memory = own
-        if params.max_rows is None:
-            form: Form[Array] = CrossProducts(*solution.summary.correlations())
-        else:
-            form = expansion.held(_row_loss(params), solution, memory.open, state.count.rows)
-        return sparse.projected(solution, form, _rank(params), jnp.asarray(params.max_features))
-
-    return over_targets(of_one, (state.solutions, state.memories), params.dim)
-
-
-def _converged(solution: Solution) -> Array:
-    return solution.posterior.mismatch <= 1
-
-
-def _estimate(solution: Solution) -> Array:
-    return solution.estimate
-
-
-def _intercept(solution: Solution) -> Array:
-    return solution.linear(jnp.zeros_like(solution.estimate[:1]))[:, 0]
+    return readings.row_loss(params).is_quadratic and params.max_rows is None

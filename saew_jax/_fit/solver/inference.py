@@ -1,35 +1,24 @@
-"""`_inference` on the solver's objective, for one head: factors as contrasts, and a sandwich from the sample's rows."""
+"""`_inference` on the solver's objective, for one head: the fit to start from, and the way back to the data's units."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 from scipy.linalg import lapack
 
 from ..._arrays import Host
 from ..._bayes import backend
 from ..._inference import debiasing, effects
+from ..._inference.debiasing import Debiased
 from ..._inference.effects import Effects
-from .. import tables
 from ..linear import Solution
-from . import kinks, loo, newton, selection, tableau
+from . import contrasts, kinks, newton, sandwich, selection
+from .contrasts import Factor
 from .local import Local
 from .objective import Objective
 from .separation import Separation
-
-# The variance under even noise counts as this many rows beside the sandwich. A rare column may have seen no event.
-_EVEN_ROWS = 3
-# An error is widened so that the normal interval at this level is Student's.
-_LEVEL = 0.95
-
-
-class Factor(NamedTuple):
-    """Indicators, of which the first that has rows is the reference."""
-
-    columns: Sequence[int]
-    is_nested: bool = False  # whether other columns add up to their sum
+from .tableau import inverse_root
 
 
 class Layout(NamedTuple):
@@ -94,46 +83,47 @@ def inferred(objective: Objective, theta: Host, layout: Layout) -> Inferred:
     """Some column must be usable."""
     objective, design = _smoothed(objective, theta), objective.design
     first = Local.at(objective, theta)
-    separation, factors = Separation.of(objective, first), _factors(objective, first, layout)
+    separation, factors = Separation.of(objective, first), list(contrasts.of(layout.factors, design, first))
     is_wanted = design.usable.copy()
-    is_wanted[[1 + column for column in layout.redundant] + [each[0] for each, is_whole in factors if is_whole]] = False
-    plan = _Plan.of(objective, first, is_wanted, [each for each, _ in factors], layout.kept)
+    is_wanted[[1 + j for j in layout.redundant] + [each.reference for each in factors if each.is_whole]] = False
+    plan = _Plan.of(objective, first, is_wanted, [each.levels for each in factors], layout.kept)
     pinned = separation.with_one_event(objective, first, plan.free | ~is_wanted)
     objective, theta = _refitted(objective, pinned, theta, _independent(first, plan.free))
+
     local = Local.at(objective, theta)
     slots = np.flatnonzero(is_wanted[local.indices])
-    indices, problem = local.indices[slots], local.problem
-    G, is_inside = problem.form.rows_of_G(slots)[:, slots], plan.inside[indices]
-    rows = np.asarray(max(local.seen, 1 + is_inside.sum()), float)
-    found = debiasing.debiased(
-        G, problem.b[slots], problem.fit[slots], is_inside, rows, tableau.inverse_root, backend.while_loop
-    )
-    sd = local.sd[slots] * design.scale[indices - 1]
-    estimate, anchor, step = (each * local.unit / sd for each in (found.estimate, found.theta, problem.fit[slots]))
-    step, W, is_known = anchor - step, found.W / sd[:, None] / local.sd[slots], found.is_known
-    is_open = np.array([separation.sides[indices] == side for side in (-1, 1)])
-    for levels, _ in factors:
-        own, reference = np.isin(indices, levels), indices == levels[0]
+    indices, is_inside = local.indices[slots], plan.inside[local.indices[slots]]
+    columns, scale = indices - 1, design.scale[indices - 1]
+    anchor, estimate, W, is_known = _debiased(local, slots, is_inside, scale)
+    step, is_open = anchor - theta[0, indices] / scale, separation.is_open[:, indices]
+    for factor in factors:
+        own, reference = np.isin(indices, factor.levels), indices == factor.reference
         for values in estimate, anchor, W:
             values[own] -= values[reference].sum(0)
         is_known[own] &= is_known[reference].all() & is_inside[own].all()
         is_known[reference] = False
-        is_open[:, own] |= (separation.sides[levels[0]] == np.array([1, -1]))[:, None]
+        is_open[:, own] |= separation.is_open[::-1, [factor.reference]]
+
     size = int(np.count_nonzero(is_inside)) + design.constraints.intercept
-    errors = _errors(objective, theta, local, slots, W, size, plan.is_unpenalised)
-    is_known &= np.isfinite(errors)
+    errors = sandwich.errors(objective, theta, local, slots, W, size, plan.is_unpenalised)
+    is_known &= np.isfinite(errors) & ~is_open.all(0)
     estimates = Estimates(
-        np.where(is_known, estimate, 0), np.where(is_known, errors, np.inf), np.full(len(W), np.inf), *is_open
+        estimate * is_known + 0.0, np.where(is_known, errors, np.inf), np.full(len(W), np.inf), *is_open
     )
-    columns, scale = indices - 1, design.scale[indices - 1]
     W *= is_known[:, None] / scale / np.average(local.curvatures, weights=objective.weights.total)
     solution = Solution(objective.models(theta)[0], objective.smoothing)
-    influence = Influence(
-        solution, step, anchor * is_known, design.centre[columns] + local.centre[slots] * scale, W, size
-    )
-    references = [int(levels[0]) - 1 for levels, _ in factors]
-    is_partial = not plan.inside[indices].all() and 2 * np.count_nonzero(first.problem.fit) > first.seen
-    return Inferred(columns, estimates, influence, references, bool(is_partial))
+    influence = Influence(solution, step, anchor, design.centre[columns] + local.centre[slots] * scale, W, size)
+    is_partial = not is_inside.all() and 2 * np.count_nonzero(first.problem.fit) > first.seen
+    return Inferred(columns, estimates, influence, [each.reference - 1 for each in factors], bool(is_partial))
+
+
+def _debiased(local: Local, slots: Host, is_inside: Host, scale: Host) -> Debiased[Host]:
+    """Of those columns, in the data's units. W takes a gradient in the design's, over the total curvature."""
+    problem, sd, rows = local.problem, local.sd[slots], np.asarray(local.seen)
+    quadratic = problem.form.rows_of_G(slots)[:, slots], problem.b[slots], problem.fit[slots]
+    theta, estimate, W, is_known = debiasing.debiased(*quadratic, is_inside, rows, inverse_root, backend.while_loop)
+    units = 1 / (sd * scale)
+    return Debiased(theta * local.unit * units, estimate * local.unit * units, W * units[:, None] / sd, is_known)
 
 
 class _Plan(NamedTuple):
@@ -152,7 +142,9 @@ class _Plan(NamedTuple):
         if debiasing.has_rows_enough(rows, columns, is_whole and loss.is_quadratic):
             return _Plan(is_wanted, is_wanted, True)
         free = np.zeros(len(is_wanted), bool)
-        free[local.indices] = local.searched().selection.chosen
+        # A large effect on a count or a class leaves its rows little curvature, and shows better from a constant.
+        for each in [local] if loss.in_target_units else [local, Local.at(objective, objective.constant())]:
+            free[each.indices] |= each.searched().selection.chosen
         free[[1 + column for column in kept]] = True
         for levels in sorted(factors, key=len):
             free[levels] |= 2 * (free.sum() + len(levels)) <= local.seen
@@ -161,22 +153,6 @@ class _Plan(NamedTuple):
 
 def _smoothed(objective: Objective, theta: Host) -> Objective:
     return kinks.smoothed(objective, objective.design.predictions(theta), int(np.count_nonzero(theta)))
-
-
-def _factors(objective: Objective, local: Local, layout: Layout) -> list[tuple[Host, bool]]:
-    """The indices of each one's levels, and whether their sum is no column of its own, as it is with unlisted levels.
-
-    Without an intercept, the first whole factor takes its place, and needs no reference.
-    """
-    design, found, has_constant = objective.design, [], objective.design.constraints.intercept
-    for factor in layout.factors:
-        levels = np.array([1 + column for column in factor.columns if design.usable[1 + column]], int)
-        sums = design.scale[levels - 1] @ local.Z[1 + np.searchsorted(local.indices, levels)]
-        is_whole = factor.is_nested or np.allclose(sums + design.centre[levels - 1].sum(), 1)
-        if len(levels) > 1 and has_constant:
-            found.append((levels, is_whole))
-        has_constant |= is_whole
-    return found
 
 
 def _independent(local: Local, free: Host) -> Host:
@@ -196,41 +172,3 @@ def _refitted(objective: Objective, pinned: Objective, theta: Host, free: Host) 
     except newton.UnboundedError:
         [solution] = selection.refit(pinned.without_control(), theta * free, free[None])
     return replace(objective, smoothing=solution.smoothing), objective.theta([solution.model])
-
-
-def _errors(
-    objective: Objective, theta: Host, local: Local, slots: Host, W: Host, size: int, is_unpenalised: bool
-) -> Host:
-    """Of W times the gradient at those columns, over the total curvature. `size` coefficients are fitted.
-
-    A row's derivative is taken as if it had been left out (HC3), which also makes up for the choice of columns. Where
-    none was made, its square is multiplied by 1 - leverage, which is unbiased (HC2).
-    """
-    weights, fitted = objective.weights, loo.assessed(objective, theta)
-    left_out = objective.expansion(fitted.left_out).derivative[0]
-    # The heaviest rows, which may not decide between models, count in full here.
-    noises = fitted.noises[0] + (1 - weights.trim**2) * weights.total * weights.single * left_out**2
-    if is_unpenalised:
-        noises *= np.divide(fitted.derivatives[0], left_out, out=np.ones(len(noises)), where=left_out != 0).clip(0, 1)
-    even = weights.total * weights.single * local.curvatures
-    dispersion = max(noises.sum() / even.sum(), loo.EXACT * objective.unit**2)
-    even, observations = even * dispersion, weights.own / weights.single
-    # The kurtosis of a row's derivative, less one: as the rows show it, and as a rare event implies.
-    shown = max(np.sum(noises**2 / np.where(even > 0, even, np.inf)) / (noises.sum() or 1) - 1, 2)
-    implied = 2 + (not objective.loss.in_target_units) * dispersion / local.curvatures
-    terms, sums = (even**2 / observations * each / 2 for each in (shown, implied)), np.zeros((4, len(W)))
-    of_squares, lengths = np.column_stack(list(terms)), np.maximum(abs(W).max(1, initial=0), np.finfo(float).tiny)
-    W = W / lengths[:, None]
-    for block in tables.blocks(len(even), int(np.sqrt(len(W) + 1))):
-        influence = (W @ local.Z[:, block][1 + slots] - (W @ local.centre[slots])[:, None]) ** 2
-        sums[:2] += (influence @ np.column_stack([noises[block], even[block]])).T
-        sums[2:] += (influence**2 @ of_squares[block]).T
-    sandwich, plain, squares = sums[0], sums[1], sums[2:].max(0)
-    # The effective rows behind each sandwich: few if few bear on the column, or if the derivatives have a long tail.
-    rows = plain**2 / np.where(squares > 0, squares, np.inf)
-    variance = (rows * sandwich + _EVEN_ROWS * plain) / (rows + _EVEN_ROWS)
-    freedom, tail = np.minimum(rows + _EVEN_ROWS, max(local.seen - size, 1)), (1 + _LEVEL) / 2
-    # W is fitted to the sample, so the rows outside it have longer residuals.
-    unsampled = 1 - weights.own.sum() / weights.fitting.sum()
-    variance *= 1 + unsampled * (max(1 - size / local.seen, 1 / 2) ** -2 - 1)
-    return np.sqrt(variance) * lengths / local.total * special.stdtrit(freedom, tail) / special.ndtri(tail)

@@ -12,20 +12,20 @@ from .objective import Objective
 
 
 class Separation(NamedTuple):
-    sides: Host  # for each index: -1 or 1 if the loss falls for ever in that direction, or else 0
+    is_open: Host  # (2, indices): whether the loss falls for ever as a coefficient falls, and as it rises
     rows: dict[int, Host]  # for each such index, the rows whose loss does
 
     @staticmethod
     def of(objective: Objective, local: Local) -> "Separation":
-        found = Separation(np.zeros(len(objective.design.usable)), {})
+        found = Separation(np.zeros((2, len(objective.design.usable)), bool), {})
         sides = objective.loss.falling_sides(objective.y[0])
         for block in tables.blocks(len(local.indices), len(sides)) if sides.any() else ():
             indices, Z = local.indices[block], tables.dense(local.Z[1:][block])
-            for side in -1, 1:
+            for is_open, side in zip(found.is_open, (-1, 1), strict=True):
                 low = (side * Z).max(1, where=sides <= 0, initial=-np.inf)
                 high = (side * Z).min(1, where=sides >= 0, initial=np.inf)
                 for k in np.flatnonzero(low <= high):
-                    found.sides[indices[k]] = side
+                    is_open[indices[k]] = True
                     found.rows[indices[k]] = np.flatnonzero(side * Z[k] != (low[k] + high[k]) / 2)
         return found
 
