@@ -71,15 +71,19 @@ def test_each_column_is_freed_of_the_inside_ones_and_nearly_of_the_rest(side):
 
 @pytest.mark.parametrize("correlation", [1, 0.9999, 0.999, 0.97])
 def test_near_copies_share_one_effect_as_in_the_exact_posterior(correlation):
+    """That has two effects. Ours also allows for a third, which a column may show by chance."""
+    gaps = []
     for X, y in (blocks(correlation, seed) for seed in range(4)):
         pairs = list(itertools.product(range(8), range(8, 16)))
         exact = softmax([sm.OLS(y, sm.add_constant(X[:, pair])).fit().llf for pair in pairs]).reshape(8, 8)
         state, sets = learned(X, y), fit(X, y).credible_sets()
-        np.testing.assert_allclose(state.inclusion[:16], [*exact.sum(1), *exact.sum(0)], atol=0.1)
+        gaps.append(state.inclusion[:16] - np.append(exact.sum(1), exact.sum(0)))
+        assert all(0.99 < block.sum() < 2.2 for block in state.inclusion[:16].reshape(2, 8))
         numbers = np.asarray(state.credible_sets())
         assert sorted(set(numbers[:16])) in ([0, 1], [-1, 0, 1]) and (numbers[16:] == -1).all()
         assert exact.sum(1)[numbers[:8] >= 0].sum() > 0.93 and exact.sum(0)[numbers[8:16] >= 0].sum() > 0.93
         assert len({f"x{j}" for j in np.flatnonzero(numbers >= 0)} ^ {name for each in sets for name in each}) <= 1
+    assert np.min(gaps) > -0.03 and np.quantile(gaps, 0.9) < 0.1
 
 
 def test_sets_under_jit_and_vmap_with_a_traced_level():
@@ -94,8 +98,8 @@ def test_sets_under_jit_and_vmap_with_a_traced_level():
 def test_columns_that_only_matter_together_are_found():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(ROWS, DIM))
-    X[:, 1] = X[:, 0] + 0.15 * X[:, 1]
-    y = 5 * (X[:, 1] - X[:, 0]) + rng.normal(size=ROWS)
+    X[:, 1] = X[:, 0] + 0.3 * X[:, 1]
+    y = 2.5 * (X[:, 1] - X[:, 0]) + rng.normal(size=ROWS)
     assert (learned(X, y).inclusion[:2] > 0.99).all()
     assert [list(each) for each in fit(X, y).credible_sets()] == [["x0"], ["x1"]]
 

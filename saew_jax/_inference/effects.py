@@ -25,6 +25,7 @@ from .._losses.base import sigmoid
 _PURITY = 0.5
 # The search offers each effect to all columns until none moves, or this many times.
 _MOST_CYCLES = 4
+# No weight is more than this many nats above the likeliest column's, so that float32 holds it.
 _SUREST = math.log(prior.RANGE)
 
 
@@ -75,6 +76,9 @@ def searched(problem: Problem[Side], most: int, while_loop: Loop) -> Search[Side
     def has_room(now: Selection[Side]) -> Side:
         return now.can_grow & (2 * (now.size.astype(fit.dtype) + 1) < problem.rows)
 
+    def with_next(now: Selection[Side]) -> tuple[Selection[Side], Selection[Side]]:
+        return now, quadratic.with_best(now)
+
     def pays(pair: tuple[Selection[Side], Selection[Side]]) -> Side:
         """Near copies pool their evidence, so they get in where one alone would not."""
         precision = h(pair[0])
@@ -85,9 +89,7 @@ def searched(problem: Problem[Side], most: int, while_loop: Loop) -> Search[Side
         return has_room(pair[0]) & (_carriers(*pair, before, after, 0).sum() > 1 / 2)
 
     def grown(now: Selection[Side]) -> Selection[Side]:
-        return while_loop(pays, lambda pair: (pair[1], quadratic.with_best(pair[1])), (now, quadratic.with_best(now)))[
-            0
-        ]
+        return while_loop(pays, lambda pair: with_next(pair[1]), with_next(now))[0]
 
     def visit(carry: tuple[Selection[Side], Side]) -> tuple[Selection[Side], Side]:
         now, j = carry[0], xp.argmax(carry[1])
@@ -144,9 +146,9 @@ def located(problem: Problem[Side], search: Search[Side], level: Side | float, w
 
 
 def _carriers(rest: Selection[Side], whole: Selection[Side], before: Side, after: Side, of_none: Side | float) -> Side:
-    """alpha for the effect that `whole` adds to `rest`, from each column's log-odds under those two, and the
-    logarithm of the weight on none.
+    """alpha for the effect that `whole` adds to `rest`.
 
+    `before` and `after` are each column's log-odds under those two, and `of_none` is the log-weight on no column.
     Thousands of unrelated columns would add up their chance changes, so a weight fades below the `_PURITY`.
     """
     xp, least = before.__array_namespace__(), rounding(before)
@@ -154,9 +156,7 @@ def _carriers(rest: Selection[Side], whole: Selection[Side], before: Side, after
     top = xp.maximum(xp.where(rest.chosen | (shared == 0), 0, before).max(), 0)
     blur = 1 + least * top  # or rounding would decide between copies
     weights = xp.exp(xp.minimum(before - top, 0) / blur) * shared
-    weights = xp.where(
-        whole.chosen, xp.where(rest.chosen, 0, weights), -weights * xp.expm1(xp.minimum(after - before, 0))
-    )
+    weights *= xp.where(rest.chosen, 0, xp.where(whole.chosen, 1, -xp.expm1(xp.minimum(after - before, 0))))
     return weights / xp.maximum(weights.sum() + xp.exp(xp.minimum(of_none - top, _SUREST)), 1 / prior.RANGE)
 
 
