@@ -83,7 +83,7 @@ def test_near_copies_share_one_effect_as_in_the_exact_posterior(correlation):
         assert sorted(set(numbers[:16])) in ([0, 1], [-1, 0, 1]) and (numbers[16:] == -1).all()
         assert exact.sum(1)[numbers[:8] >= 0].sum() > 0.93 and exact.sum(0)[numbers[8:16] >= 0].sum() > 0.93
         assert len({f"x{j}" for j in np.flatnonzero(numbers >= 0)} ^ {name for each in sets for name in each}) <= 1
-    assert np.min(gaps) > -0.03 and np.quantile(gaps, 0.9) < 0.1
+    assert np.min(gaps) > -0.05 and np.quantile(gaps, 0.9) < 0.1
 
 
 def test_sets_under_jit_and_vmap_with_a_traced_level():

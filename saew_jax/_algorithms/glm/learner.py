@@ -1,22 +1,20 @@
 """`glm`: exponential weights under a sparsity prior, on a running summary of the rows."""
 
 import functools
-from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import quick
-from ..contract import check_size, float_type, leaf, pytree, static, unshared
+from ..contract import float_type, pytree, unshared
 from ..control import varying_like
-from ..losses import Loss
 from ..sums import increment
-from . import expansion, loss, readings, rows, square
+from . import expansion, readings, rows, square
 from .batching import over_targets, safe_to_vmap
+from .params import Params, checked, row_loss
 from .solution import Solution
 from .summary import Block, Count, Scores
 
@@ -26,43 +24,7 @@ _SURE = 0.95  # the usual level of a credible set
 
 
 @pytree
-class Params:
-    """Only `dim` is needed. `quantile`, `half_life` and `max_features` may be traced.
-
-    The state grows with dim^2, which suits up to about 2,000 columns, or else with dim * `max_rows`. `init` refuses
-    one past 1 GiB in float32.
-
-    Args:
-        dim: The number of columns. An intercept is always fitted besides.
-        loss: The name of a loss: square (the default), huber, logistic, quantile, poisson, tweedie or gamma. Or an
-            elementwise function of (prediction, y) that is convex and twice differentiable in the prediction.
-        quantile: The level of the quantile loss, which it implies. It is 0.5 by default.
-        targets: The number of columns of y, each with a model of its own. Under the square loss they share a summary.
-        half_life: A row's weight halves after this many more. By default, or at infinity, nothing is forgotten.
-        max_features: The most non-zeros of each `sparse_estimate`.
-        dtype: The state's float type: float32, or float64 in JAX's 64-bit mode.
-        power: That of the Tweedie loss, which it implies: from 1 to 2, and 1.5 by default.
-        max_rows: Hold the latest so many rows, in place of the products of two columns. Up to that many the fit is
-            the same. Of older ones, it keeps each column's moments and its gradient.
-
-    >>> from saew_jax import glm
-    >>> glm.init(glm.Params(dim=500, targets=24, half_life=1000)).estimate.shape
-    (24, 500)
-    """
-
-    dim: int = static()
-    loss: str | Loss | None = static(default=None)
-    quantile: ArrayLike | None = None
-    targets: int | None = static(default=None)
-    half_life: ArrayLike | None = None
-    max_features: ArrayLike | None = None
-    dtype: Any = static(default=None)
-    power: float | None = static(default=None)
-    max_rows: int | None = static(default=None)
-
-
-@pytree
-class State:
+class State(readings.Fields):
     """The model so far, in the units of X and y. With `targets`, each of its arrays has a leading axis of them.
 
     Attributes:
@@ -85,12 +47,6 @@ class State:
     >>> [round(x, 2) for x in state.sparse_estimate.tolist()], round(float(state.intercept), 2)
     ([0.0, 2.0, 0.0, 0.0], 5.0)
     """
-
-    params: Params
-    count: Count
-    solutions: Solution  # with a leading axis of summaries: one under the square loss, or else one for each target
-    memories: Scores | expansion.Memory  # likewise
-    skipped: Array
 
     @property
     def estimate(self) -> Array:
@@ -142,7 +98,7 @@ class State:
         X = jnp.asarray(rows.columns(X, params.dim, self.solutions.level.dtype))
         linear = readings.read(self, Solution.linear, sparse, X.reshape(-1, params.dim))
         linear = linear if X.ndim == 2 else linear[..., 0]
-        return readings.row_loss(params).inverse_link(linear.mT if params.targets and X.ndim == 2 else linear)
+        return row_loss(params).inverse_link(linear.mT if params.targets and X.ndim == 2 else linear)
 
     def credible_sets(self, level: ArrayLike = _SURE) -> Array:
         """For each column, the number of its set from 0, or else -1.
@@ -160,26 +116,6 @@ class State:
         [-1, 0, 0, 1, -1]
         """
         return readings.located(self, level).sets
-
-
-def checked(params: Params) -> Params:
-    """The same parameters, validated, as arrays of the state's dtype."""
-    check_size("dim", params.dim)
-    if params.targets is not None:
-        check_size("targets", params.targets)
-    if params.max_rows is not None:
-        check_size("max_rows", params.max_rows)
-    dtype, (name, level, power) = float_type(params.dtype), loss.checked(params.loss, params.quantile, params.power)
-    half_life = np.inf if params.half_life is None else params.half_life
-    most = params.dim if params.max_features is None else params.max_features
-    return replace(
-        params,
-        loss=name,
-        power=power,
-        quantile=None if level is None else leaf("quantile", level, dtype, "strictly between 0 and 1"),
-        half_life=leaf("half_life", half_life, dtype, "positive"),
-        max_features=leaf("max_features", most, np.int32, "a non-negative integer"),
-    )
 
 
 def init(params: Params) -> State:
@@ -249,7 +185,7 @@ def checked_rows(state: State, data: Any) -> rows.Given:
     if state.skipped.ndim:
         raise ValueError("state holds several states. To step them at once, use `jax.vmap`.")
     params = state.params
-    return rows.checked(data, params.dim, params.targets, state.solutions.level.dtype, readings.row_loss(params))
+    return rows.checked(data, params.dim, params.targets, state.solutions.level.dtype, row_loss(params))
 
 
 @safe_to_vmap
@@ -264,8 +200,8 @@ _advance_alone = quick.jit(_advance)
 
 
 def _with_block(state: State, given: rows.Given) -> State:
-    params, row_loss = state.params, readings.row_loss(state.params)
-    (X, Y, w), skipped = rows.usable(given, row_loss)
+    params, own_loss = state.params, row_loss(state.params)
+    (X, Y, w), skipped = rows.usable(given, own_loss)
     arrived = jnp.cumsum(w > 0, dtype=jnp.int32)
     rate = 1 / jnp.asarray(params.half_life)
     decay = jnp.exp2(-rate * arrived[-1].astype(w.dtype))
@@ -273,7 +209,7 @@ def _with_block(state: State, given: rows.Given) -> State:
     count = state.count.add(decay, w)
 
     def learn(own: tuple[Solution, Any, Array]) -> tuple[Solution, Any]:
-        method = square.learn if _is_shared(params) else functools.partial(expansion.learn, row_loss)
+        method = square.learn if _is_shared(params) else functools.partial(expansion.learn, own_loss)
         return method(own[0], own[1], Block(X, own[2], w, decay, count))
 
     targets = Y[None] if _is_shared(params) else Y.T[..., None]
@@ -286,4 +222,4 @@ def _with_block(state: State, given: rows.Given) -> State:
 
 def _is_shared(params: Params) -> bool:
     """Whether one exact summary serves all targets."""
-    return readings.row_loss(params).is_quadratic and params.max_rows is None
+    return row_loss(params).is_quadratic and params.max_rows is None

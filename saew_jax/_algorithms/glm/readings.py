@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,11 @@ from jax.typing import ArrayLike
 from ..._bayes.forms import CrossProducts, Form
 from ..._inference.effects import Effects
 from ..contract import leaf
-from . import expansion, inference, loss, sparse
+from . import expansion, inference, sparse
 from .batching import over_targets, safe_to_vmap
+from .params import Params, row_loss
 from .solution import Solution
-
-if TYPE_CHECKING:
-    from .learner import Params, State
+from .summary import Count, Scores
 
 # As many as the widest state without `max_rows` holds.
 _MOST_PRODUCTS = 2**27
@@ -25,24 +25,35 @@ _MOST_PRODUCTS = 2**27
 T = TypeVar("T")
 
 
+@dataclass(frozen=True)
+class Fields:
+    """Those of a `State`."""
+
+    params: Params
+    count: Count
+    solutions: Solution  # with a leading axis of summaries: one under the square loss, or else one for each target
+    memories: Scores | expansion.Memory  # likewise
+    skipped: Array
+
+
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def read(state: "State", quantity: Callable[..., Array], is_sparse: bool, *arguments: Array) -> Array:
+def read(state: Fields, quantity: Callable[..., Array], is_sparse: bool, *arguments: Array) -> Array:
     """A `quantity` of each solution."""
 
-    def of_one(state: "State") -> Array:
+    def of_one(state: Fields) -> Array:
         return jax.vmap(lambda each: quantity(each, *arguments))(_projected(state) if is_sparse else state.solutions)
 
     return _by_target(of_one, state)
 
 
-def _by_target(of_one: Callable[["State"], T], state: "State") -> T:
+def _by_target(of_one: Callable[[Fields], T], state: Fields) -> T:
     """Axes of summaries and of their targets are joined in one, after those that vmap has stacked."""
     targets = state.params.targets
 
     def joined(values: Array) -> Array:
         return values.reshape(targets, *values.shape[2:]) if targets else values[0, 0]
 
-    def read(state: "State") -> T:
+    def read(state: Fields) -> T:
         return jax.tree.map(joined, of_one(state))
 
     for _ in range(state.skipped.ndim):
@@ -50,20 +61,20 @@ def _by_target(of_one: Callable[["State"], T], state: "State") -> T:
     return read(state)
 
 
-def located(state: "State", level: ArrayLike) -> Effects[Array]:
+def located(state: Fields, level: ArrayLike) -> Effects[Array]:
     return _effects(state, leaf("level", level, state.solutions.level.dtype, "strictly between 0 and 1"))
 
 
 @jax.jit
-def _effects(state: "State", level: Array) -> Effects[Array]:
-    def of_one(state: "State", level: Array) -> Effects[Array]:
+def _effects(state: Fields, level: Array) -> Effects[Array]:
+    def of_one(state: Fields, level: Array) -> Effects[Array]:
         return _inferred(state, functools.partial(inference.located, level, _rank(state.params)))
 
     return _by_target(lambda each: safe_to_vmap(of_one)(each, level), state)
 
 
 @jax.jit
-def estimated(state: "State") -> inference.Estimates:
+def estimated(state: Fields) -> inference.Estimates:
     if (dim := state.params.dim) ** 2 > _MOST_PRODUCTS:
         raise ValueError(
             f"debiased and standard_error need every product of two columns, and dim={dim:,} is too wide for that. "
@@ -73,20 +84,20 @@ def estimated(state: "State") -> inference.Estimates:
     return _by_target(safe_to_vmap(lambda each: _inferred(each, read)), state)
 
 
-def _inferred(state: "State", read: Callable[[inference.Target], T]) -> T:
+def _inferred(state: Fields, read: Callable[[inference.Target], T]) -> T:
     def of_one(own: tuple[Solution, Any]) -> T:
         return inference.of_each(read, row_loss(state.params), *own, state.count.rows)
 
     return over_targets(of_one, (state.solutions, state.memories), state.params.dim)
 
 
-def _rank(params: "Params") -> int:
+def _rank(params: Params) -> int:
     """Of G, at most."""
     return min(params.dim, params.max_rows or params.dim)
 
 
 @safe_to_vmap
-def _projected(state: "State") -> Solution:
+def _projected(state: Fields) -> Solution:
     params = state.params
 
     def of_one(own: tuple[Solution, Any]) -> Solution:
@@ -110,7 +121,3 @@ def estimate(solution: Solution) -> Array:
 
 def intercept(solution: Solution) -> Array:
     return solution.linear(jnp.zeros_like(solution.estimate[:1]))[:, 0]
-
-
-def row_loss(params: "Params") -> loss.RowLoss:
-    return loss.of(params.loss, params.quantile, params.power)
