@@ -9,6 +9,8 @@ import optax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from ._algorithms.contract import on_device
+
 
 def is_absent(node: Any) -> bool:
     """Whether Equinox's filter or optax's mask took a leaf out here."""
@@ -31,7 +33,7 @@ def flattened(name: str, tree: Any, origin: Any, dtype: Any) -> Array:
         fits = False
     if not fits:
         raise ValueError(f"{name} must have the structure and shapes of the params given to `init`.")
-    return jnp.concatenate([_replicated(jnp.asarray(leaf)).ravel().astype(dtype) for leaf in jax.tree.leaves(kept)])
+    return jnp.concatenate([_replicated(on_device(leaf)).ravel().astype(dtype) for leaf in jax.tree.leaves(kept)])
 
 
 def displaced(origin: Any, displacement: Array) -> Any:

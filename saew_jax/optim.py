@@ -20,7 +20,7 @@ from ._algorithms import auto as _auto
 from ._algorithms import ball as _ball
 from ._algorithms import rda as _rda
 from ._algorithms import saew as _saew
-from ._algorithms.contract import leaf_fields
+from ._algorithms.contract import leaf_fields, on_device
 from ._algorithms.control import varying_like
 from ._flattening import displaced, flattened, is_absent, over
 
@@ -202,7 +202,7 @@ def _adapt(algorithm: ModuleType, **settings: Any) -> optax.GradientTransformati
 
 def _copied(params: optax.Params) -> optax.Params:
     """A checked copy, so that parameters and state can both be donated to a jitted step."""
-    origin = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), params)
+    origin = jax.tree.map(lambda leaf: jnp.array(on_device(leaf), jnp.result_type(leaf)), params)
     for path, leaf in jax.tree.leaves_with_path(origin):
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             where = jax.tree_util.keystr(path)
@@ -235,4 +235,4 @@ def _gradients_at(iterates: Array, origin: optax.Params, params: optax.Params, g
 
 
 def _move(aim: Array, now: Array, grad: Array) -> Array:
-    return (aim - now).astype(jnp.result_type(grad))
+    return (aim - on_device(now)).astype(jnp.result_type(grad))

@@ -53,6 +53,13 @@ def _copies(leaves: list[Array]) -> list[Array]:
     return [jnp.copy(leaf) for leaf in leaves]
 
 
+def on_device(values: Any, dtype: Any = None) -> Array:
+    """JAX reads a host array some time after the call. This one has been read, so its owner may refill it."""
+    if isinstance(values, Array):
+        return jnp.asarray(values, dtype)
+    return jax.block_until_ready(jnp.array(values, dtype))
+
+
 def float_type(dtype: Any) -> np.dtype:
     """The dtype of a state: the one asked for, or JAX's default float."""
     if dtype is None:
@@ -149,7 +156,7 @@ def guarded_in_place(
 
     def step(state: Any, grad: ArrayLike) -> Any:
         iterate = state.iterate
-        grad = jnp.asarray(grad, iterate.dtype)
+        grad = on_device(grad, iterate.dtype)
         if grad.shape != iterate.shape or grad.ndim != rank:
             raise ValueError(
                 f"grad must be shaped like the iterate, {iterate.shape}, got {grad.shape}. "

@@ -169,7 +169,7 @@ def aggregate(
     predictions = np.asarray(predictions) if is_wide else predictions  # type: ignore[assignment]
     result = Aggregation(predictions, end.shaped(weights), end.first if is_plain else end)
     is_square = end.quantile is None and loss is losses.square
-    result._record = Record(np.asarray(values, float), y, np.asarray(made), end.head_losses(loss), is_square)
+    result._record = Record(np.array(values, float), y.copy(), np.asarray(made), end.head_losses(loss), is_square)
     return result
 
 

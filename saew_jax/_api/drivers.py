@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from .. import _flax  # noqa: F401
 from .._algorithms import losses
-from .._algorithms.contract import Algorithm, check_size, leaf_fields
+from .._algorithms.contract import Algorithm, check_size, leaf_fields, on_device
 from .._algorithms.glm import learner as glm
 from .._algorithms.losses import Loss
 from .._data import tables
@@ -133,7 +133,7 @@ def checked_data(name: str, X: Any, y: Any, dtype: Any, loss: Loss) -> tuple[Arr
     elif X.ndim != 2 or 0 in X.shape:
         raise ValueError(f"{name} must have rows and columns, got shape {X.shape}.")
     y = checked_targets(y, len(X))
-    return jnp.asarray(X, dtype), jnp.asarray(y if isinstance(y, jax.core.Tracer) else _narrowed("y", y, dtype), dtype)
+    return on_device(X, dtype), on_device(y if isinstance(y, jax.core.Tracer) else _narrowed("y", y, dtype), dtype)
 
 
 def require_loss(loss: object) -> None:

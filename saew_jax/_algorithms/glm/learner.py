@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import quick
-from ..contract import float_type, pytree, unshared
+from ..contract import float_type, on_device, pytree, unshared
 from ..control import varying_like
 from ..sums import increment
 from . import expansion, readings, rows, square
@@ -95,7 +95,7 @@ class State(readings.Fields):
         (5, 3)
         """
         params = self.params
-        X = jnp.asarray(rows.columns(X, params.dim, self.solutions.level.dtype))
+        X = on_device(rows.columns(X, params.dim, self.solutions.level.dtype))
         linear = readings.read(self, Solution.linear, sparse, X.reshape(-1, params.dim))
         linear = linear if X.ndim == 2 else linear[..., 0]
         return row_loss(params).inverse_link(linear.mT if params.targets and X.ndim == 2 else linear)

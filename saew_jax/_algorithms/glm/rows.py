@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..contract import on_device
 from .loss import RowLoss
 
 
@@ -33,7 +34,7 @@ def checked(data: Any, dim: int, targets: int | None, dtype: np.dtype, loss: Row
         _require("weights", w, w >= 0, "non-negative")
         if isinstance(Y, np.ndarray):
             _require("y", Y, loss.accepts(Y) | (w == 0)[:, None], loss.target_rule)
-    return Given(jnp.asarray(X), jnp.asarray(Y), jnp.asarray(w))
+    return Given(*map(on_device, (X, Y, w)))
 
 
 def columns(X: Any, dim: int, dtype: np.dtype) -> Any:
@@ -60,10 +61,10 @@ def in_parts(given: Given, most: int) -> Given:
 
 def _numbers(name: str, values: Any, dtype: np.dtype) -> Any:
     """A traced array stays one. Anything else becomes a NumPy array."""
+    if hasattr(values, "todense"):  # SciPy's, and JAX's own
+        raise ValueError(f"{name} must be dense, got a sparse matrix. Use `.todense()` on each block, or `fit`.")
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
         return jnp.asarray(values, dtype)
-    if hasattr(values, "tocsr"):
-        raise ValueError(f"{name} must be dense, got a sparse matrix. Use `.toarray()` on each block, or `fit`.")
     try:
         wide = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
         if wide.dtype.kind in "USMmc":
