@@ -122,3 +122,11 @@ def test_the_command_reads_the_rows_that_it_learned_again(loss, flags):
     dependence = {"cluster": clusters[used]} if "cluster" in found else {"max_lag": found["max_lag"]}
     assert_agree(pd.DataFrame(found["inference"]).to_dict("list"), X[used], y[used], loss, **dependence)
     assert "credible_sets" not in found
+
+
+@pytest.mark.usefixtures("in_tmp_path")
+def test_the_labels_are_a_factor_too_only_if_asked():
+    X, y, clusters = dependent_rows("square", False, 9, rows=1000)
+    pd.DataFrame({"x": X[:, 5], "firm": clusters, "y": y}).to_csv("a.csv", index=False)
+    assert saew_json("fit a.csv --target y --cluster firm")["features"] == 1
+    assert saew_json("fit a.csv --target y --cluster firm --text firm")["references"] == ["firm=0"]

@@ -32,7 +32,8 @@ class Reader:
         if encoding:
             used = _needed(table, encoding, advice)
         else:
-            excluded = {*places.special, *places.copied, *lookup.ordered(options.ignore, "for --ignore")}
+            only_labels = {*places.copied} - {*lookup.ordered(options.text, "for --text")}
+            excluded = {*places.special, *only_labels, *lookup.ordered(options.ignore, "for --ignore")}
             used = [index for index in range(len(table.names)) if index not in excluded]
         lots = table.lots()
         sample = schema.take_sample(
