@@ -16,6 +16,7 @@ from .gradient import Dense, Gradient, Outer
 from .sums import increment, matmul
 
 T = TypeVar("T")
+_ALIGNMENT = 64  # in bytes, of an array that XLA can use where it lies
 
 
 class Algorithm(Protocol):
@@ -54,10 +55,16 @@ def _copies(leaves: list[Array]) -> list[Array]:
 
 
 def on_device(values: Any, dtype: Any = None) -> Array:
-    """JAX reads a host array some time after the call. This one has been read, so its owner may refill it."""
-    if isinstance(values, Array):
+    """JAX reads a NumPy array some time after the call, so it gets a copy, and the owner may refill theirs.
+
+    The copy is aligned, so that a CPU needs no second one. Waiting for JAX to read would stall a loop of steps.
+    """
+    if not isinstance(values, np.ndarray) or values.dtype.hasobject:
         return jnp.asarray(values, dtype)
-    return jax.block_until_ready(jnp.array(values, dtype))
+    raw = np.empty(values.nbytes + _ALIGNMENT, np.uint8)
+    copy = raw[-raw.ctypes.data % _ALIGNMENT :][: values.nbytes].view(values.dtype).reshape(values.shape)
+    copy[...] = values
+    return jnp.asarray(copy, jnp.result_type(copy) if dtype is None else dtype)
 
 
 def float_type(dtype: Any) -> np.dtype:
