@@ -27,6 +27,7 @@ _ROWS_PER_COEFFICIENT = 2
 _MOST_NUMBERS = 2**27
 # A second pass over the same rows moves an estimate by about one error at most, and never by this many.
 _OTHER_ROWS = 8
+_ROUNDING = 1e-6  # of an estimate from float32 rows, which is all that an exact fit has
 
 
 class Table(NamedTuple):
@@ -121,15 +122,15 @@ def table(
             firsts.append(head.estimates.placed(head.columns, config.dim))
             heads += [head] * (pages is not None)  # each holds a matrix
             references, is_partial = head.references, is_partial or head.is_partial
-        first = _stacked(firsts or [Estimates.unknown(config.dim)] * len(config.losses))
-        is_lost = np.isinf(first.standard_error).any(0)
-        is_lost[references + (_factors(encoding)[1] if encoding else [])] = False
-        found = Table(first, references, np.sort(solved.varying[is_lost[solved.varying]]).tolist(), is_partial)
-        if pages is None or not heads:
-            return found
-        seconds = dependence.second_pass(config, heads, pages, fitted.rows, max_lag)
+    first = _stacked(firsts or [Estimates.unknown(config.dim)] * len(config.losses))
+    is_lost = np.isinf(first.standard_error).any(0)
+    is_lost[references + (_factors(encoding)[1] if encoding else [])] = False
+    found = Table(first, references, np.sort(solved.varying[is_lost[solved.varying]]).tolist(), is_partial)
+    if pages is None or not heads:
+        return found
+    seconds = dependence.second_pass(config, heads, pages, fitted.rows, max_lag)
     second = _stacked([own.placed(head.columns, config.dim) for own, head in zip(seconds, heads, strict=True)])
-    is_known, rounding = np.isfinite(second.standard_error), 1e-6 * abs(first.estimate)
+    is_known, rounding = np.isfinite(second.standard_error), _ROUNDING * abs(first.estimate)
     moved = abs(second.estimate - first.estimate) > _OTHER_ROWS * first.standard_error + rounding
     clustered = np.flatnonzero((np.isfinite(first.standard_error) & ~is_known).any(0)).tolist()
     return found._replace(estimates=second, clustered=clustered, has_other_rows=bool((moved & is_known).any()))
