@@ -37,6 +37,7 @@ def test_both_forms_give_the_gaussian_posterior(array, tolerance, rows, seed, ha
             (found.shares.kept, np.diag(covariance @ G)),
             (found.variances, np.diag(Z @ covariance @ Z.T)),
             (form.times(array(Z)), Z @ G),
+            (form.times_sigma(array(G), array(tau), inverse_root), G @ covariance),
             (form.rows_of_G(array([4, 1])), G[[4, 1]]),
             (form.b, b),
         ]

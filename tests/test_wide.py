@@ -30,6 +30,13 @@ def test_a_sparse_truth_gives_a_sparse_model(seed):
     assert {5, 700, 1500} <= set(np.flatnonzero(coef)) and np.count_nonzero(coef) <= 6
 
 
+def test_few_rows_do_not_fill_the_model_with_noise():
+    """By chance the dense model wins on a third of these. Most of its coefficients then only fit the rows' noise."""
+    tables = [np.random.default_rng(seed).normal(size=(60, 2001)) for seed in range(100, 130)]
+    sizes = [np.count_nonzero(saew_jax.fit(each[:, 1:], each[:, :3].sum(1)).coef) for each in tables]
+    assert np.median(sizes) <= 3 and np.mean(np.greater(sizes, 200)) <= 0.1
+
+
 def test_the_dense_part_keeps_the_constraints():
     X, y = (each[:400] for each in polygenic(400, 1100, 0))
     y = y + 3 * X[:, 0]

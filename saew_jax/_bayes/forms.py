@@ -43,6 +43,9 @@ class Form(Protocol[Side]):
     def solved(self, tau: Side, nu: Side, inverse_root: Callable[[Side], Side], Z: Side | None) -> Solved[Side]:
         """`Z` has the rows whose variances are wanted."""
 
+    def times_sigma(self, Z: Side, tau: Side, inverse_root: Callable[[Side], Side]) -> Side:
+        """Z Sigma, for any rows."""
+
 
 def epsilon(like: Side) -> float:
     return float(like.__array_namespace__().finfo(like.dtype).eps)
@@ -77,6 +80,10 @@ class CrossProducts(NamedTuple, Generic[Side]):
         mean, c = (root @ (self.b + nu)) @ root, xp.maximum(1 / (root**2).sum(0) - tau, self.least_penalty)
         variances = tau[:0] if Z is None else ((Z @ root.T) ** 2).sum(1)
         return Solved(mean, tau * mean - nu, c, _shares(c, tau), variances)
+
+    def times_sigma(self, Z: Side, tau: Side, inverse_root: Callable[[Side], Side]) -> Side:
+        root = inverse_root(self.G + tau.__array_namespace__().diag(tau))
+        return Z @ root.T @ root
 
 
 class Rows(NamedTuple, Generic[Side]):
@@ -113,15 +120,25 @@ class Rows(NamedTuple, Generic[Side]):
 
         Any `Z` must be its own.
         """
-        xp = tau.__array_namespace__()
-        v, roots = 1 / (tau + self.ridge), xp.sqrt(self.w)
-        centre, kernel = v * (nu + self.linear), _with_itself(self.Z * xp.sqrt(v)[None])
-        root = inverse_root(xp.eye(len(roots), dtype=v.dtype) + roots[:, None] * kernel * roots[None]) * roots[None]
+        xp, v = tau.__array_namespace__(), 1 / (tau + self.ridge)
+        centre, (kernel, root) = v * (nu + self.linear), self._factorised(v, inverse_root)
         mean = centre + v * (((root @ (self.t - self.Z @ centre)) @ root) @ self.Z)
         S = ((root @ self.Z) ** 2).sum(0)
         c = xp.clip(S / xp.maximum(1 - v * S, epsilon(v)) + self.ridge, rounding(v), self.diagonal)
         variances = tau[:0] if Z is None else xp.maximum(kernel.diagonal() - ((root @ kernel) ** 2).sum(0), 0)
         return Solved(mean, tau * mean - nu, c, _shares(c, tau), variances)
+
+    def times_sigma(self, Z: Side, tau: Side, inverse_root: Callable[[Side], Side]) -> Side:
+        v = 1 / (tau + self.ridge)
+        root = self._factorised(v, inverse_root)[1]
+        return (Z - (Z * v[None]) @ self.Z.T @ root.T @ root @ self.Z) * v[None]
+
+    def _factorised(self, v: Side, inverse_root: Callable[[Side], Side]) -> tuple[Side, Side]:
+        """Z diag(v) Z', and a root of K^-1 times sqrt(w)."""
+        xp = v.__array_namespace__()
+        kernel, roots = _with_itself(self.Z * xp.sqrt(v)[None]), xp.sqrt(self.w)
+        K = xp.eye(len(roots), dtype=v.dtype) + roots[:, None] * kernel * roots[None]
+        return kernel, inverse_root(K) * roots[None]
 
 
 def _with_itself(matrix: Side) -> Side:

@@ -22,9 +22,9 @@ _NARROWEST = 1.0
 _MOST_PRODUCTS = 5e10
 # It holds about six copies of each value of the table, and of the matrix that it factorises.
 _BYTES = 48
-# The smallest coefficients are dropped while together they are worth less than this much deviance, and this much for
-# each degree of freedom. So many sizes of model are tried.
-_NEGLIGIBLE, _NEGLIGIBLE_A_FREEDOM, _SIZES = 0.5, 0.01, 32
+# The smallest coefficients are dropped while together they are worth less than this much deviance, as one is in AIC,
+# and this much for each degree of freedom. So many sizes of model are tried.
+_NEGLIGIBLE, _NEGLIGIBLE_A_FREEDOM, _SIZES = 2.0, 0.01, 32
 
 
 def applies(objective: Objective) -> bool:
@@ -50,6 +50,7 @@ class _Quadratic(NamedTuple):
 
     form: Form[Host]
     Z: Host  # (rows, columns), less the `centre`
+    w: Host  # the rows' shares of the curvature
     centre: Host
     total: float
     level: float  # the best prediction at the centre
@@ -67,7 +68,7 @@ class _Quadratic(NamedTuple):
         form: Form[Host] = Rows(Z, w, (targets - level) / unit, zeros, zeros, np.einsum("i,ij,ij->j", w, Z, Z))
         if len(centre) <= len(w):
             form = CrossProducts(designs.gram(Z.T, w), form.b)
-        return _Quadratic(form, Z, centre, total, level)
+        return _Quadratic(form, Z, w, centre, total, level)
 
     def with_intercept(self, coef: Host) -> Host:
         return np.append(self.level - self.centre @ coef, coef)
@@ -101,11 +102,18 @@ def fitted(objective: Objective, near: Candidate) -> Dense:
             break
         tau, nu, weights = new.tau, new.nu, new.weights
         quadratic = quadratic if is_linear else _Quadratic.of(objective, Z[1:], theta[:, indices] @ Z, unit)
-    v = design.constraints.intercept + quadratic.form.solved(tau, nu, tableau.inverse_root, quadratic.Z).variances
+    terms = quadratic.form.times_sigma(quadratic.Z, tau, tableau.inverse_root)
+    terms *= quadratic.Z
+    v, error = design.constraints.intercept + terms.sum(1), float(dispersion) / quadratic.total  # of a lone coefficient
     candidate = loo.of_ridge(objective, theta, v / quadratic.total, float(dispersion), new.selection / quadratic.total)
-    sparser = theta.copy()
-    sparser[0, indices] = _final(objective, quadratic, theta[0, indices], is_kept, float(dispersion), freedom)
-    return Dense(candidate._replace(theta=sparser), min(freedom / rows, 1), bool(has_settled))
+    # Now each column's term in each row's prediction, had that row been left out.
+    terms *= ((candidate.left_out - candidate.predictions)[0] / (v + new.selection))[:, None]
+    terms += quadratic.Z * (coef := theta[0, indices[1:]])
+    allowance = error * (_NEGLIGIBLE + _NEGLIGIBLE_A_FREEDOM * freedom)
+    final = coef * ~_negligible(quadratic, coef, terms, is_kept, allowance)
+    final *= np.where(is_kept, 1, objective.loss.moderation(sweep.unseen_variance(error, freedom, len(coef) / rows)))
+    theta[0, indices] = np.append(theta[0, 0] + quadratic.centre @ (coef - final), final)
+    return Dense(candidate._replace(theta=theta), min(freedom / rows, 1), bool(has_settled))
 
 
 def _step(
@@ -135,16 +143,13 @@ def _sandwich_factors(objective: Objective, quadratic: _Quadratic, derivatives: 
     return np.divide(own, even, out=np.ones(len(own)), where=even > 0)
 
 
-def _final(
-    objective: Objective, quadratic: _Quadratic, theta: Host, is_kept: Host, dispersion: float, freedom: Host
-) -> Host:
-    """Without as many of the smallest coefficients as are negligible together, and moderated."""
-    coef, error = theta[1:], dispersion / quadratic.total  # that is the variance of a lone coefficient
+def _negligible(quadratic: _Quadratic, coef: Host, terms: Host, is_kept: Host, allowance: float) -> Host:
+    """Whether each coefficient is among the smallest, whose joint part in the predictions has a smaller mean square.
+
+    That is measured on the rows, and by their `terms` when left out, and the lower one counts. The first is too high
+    where the ridge has fitted the noise, and the second where the rows themselves made those coefficients small.
+    """
     sizes = np.where(is_kept, np.inf, abs(coef))
-    cuts = np.sort(sizes)[-np.unique(np.geomspace(1, len(coef), _SIZES).round().astype(int))]
-    dropped = coef * (sizes < cuts[:, None])
-    costs = np.sum(dropped * quadratic.form.times(dropped), 1) / error
-    variance = sweep.unseen_variance(error, freedom, len(coef) / objective.observations)
-    new = coef - dropped[np.argmax(costs <= _NEGLIGIBLE + _NEGLIGIBLE_A_FREEDOM * freedom)]
-    new *= np.where(is_kept, 1, objective.loss.moderation(variance))
-    return np.append(theta[0] + quadratic.centre @ (coef - new), new)
+    is_dropped = sizes < np.sort(sizes)[-np.unique(np.geomspace(1, len(coef), _SIZES).round().astype(int))][:, None]
+    parts = np.array([is_dropped * coef @ quadratic.Z.T, is_dropped @ terms.T])
+    return is_dropped[np.argmax((parts**2 @ quadratic.w).min(0) <= allowance)]
