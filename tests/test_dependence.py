@@ -130,3 +130,13 @@ def test_the_labels_are_a_factor_too_only_if_asked():
     pd.DataFrame({"x": X[:, 5], "firm": clusters, "y": y}).to_csv("a.csv", index=False)
     assert saew_json("fit a.csv --target y --cluster firm")["features"] == 1
     assert saew_json("fit a.csv --target y --cluster firm --text firm")["references"] == ["firm=0"]
+
+
+@pytest.mark.usefixtures("in_tmp_path")
+def test_a_cluster_is_one_however_its_label_is_spelled():
+    X, y, clusters = dependent_rows("square", False, 9, rows=1000)
+    found = []
+    for firm in clusters, [f"{k:.{row % 3}f}" for row, k in enumerate(clusters)]:
+        pd.DataFrame({"x": X[:, 5], "firm": firm, "y": y}).to_csv("a.csv", index=False)
+        found.append(saew_json("fit a.csv --target y --cluster firm")["inference"])
+    assert found[0] == found[1]

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import itertools
 import os
 import sys
@@ -124,13 +125,13 @@ class Training:
 
     def again(self) -> Iterator[tuple[tuple[Any, ...], list[str] | None]]:
         """The rows that were learned, with any labels of their clusters."""
-        records = 0
+        records, label = 0, functools.cache(labels.label)
         for rows, kept, copied in map(self._reader.read, self._reader.lots()):
             interrupts.check()
             used = ~self._holdout.chosen(records, len(kept))[kept] if self._holdout else np.ones(len(rows.y), bool)
             rows, records = rows.take(used), records + len(kept)
             if used.any():
-                clusters = [label.strip() for label in itertools.compress(copied[0], used)] if copied else None
+                clusters = [label(word.strip()) for word in itertools.compress(copied[0], used)] if copied else None
                 yield (rows.X, self._target(rows), rows.weights, rows.counts, rows.offsets), clusters
 
     def _target(self, rows: Rows) -> Any:

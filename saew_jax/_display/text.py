@@ -3,6 +3,8 @@
 import sys
 from collections.abc import Iterable, Sequence
 
+_LISTED = 8  # names in a message, which is about a line of them
+
 
 def printable(name: str, width: int | None = None) -> str:
     """Spell out control characters, which a terminal would obey."""
@@ -27,9 +29,9 @@ def table(header: Sequence[str], rows: Iterable[tuple[str, Iterable[object]]]) -
     )
 
 
-def listed(names: Iterable[str], most: int = 8) -> str:
+def listed(names: Iterable[str]) -> str:
     names = list(names)
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+    return ", ".join(names[:_LISTED]) + (f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else "")
 
 
 def more(count: int, shown: int) -> str:

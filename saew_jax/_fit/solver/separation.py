@@ -18,9 +18,9 @@ class Separation(NamedTuple):
     @staticmethod
     def of(objective: Objective, local: Local) -> "Separation":
         found = Separation(np.zeros((2, len(objective.design.usable)), bool), {})
-        sides = objective.loss.falling_sides(objective.y[0])
+        sides, columns = objective.loss.falling_sides(objective.y[0]), local.Z[1:]
         for block in tables.blocks(len(local.indices), len(sides)) if sides.any() else ():
-            indices, Z = local.indices[block], tables.dense(local.Z[1:][block])
+            indices, Z = local.indices[block], tables.dense(columns[block])
             for is_open, side in zip(found.is_open, (-1, 1), strict=True):
                 low = (side * Z).max(1, where=sides <= 0, initial=-np.inf)
                 high = (side * Z).min(1, where=sides >= 0, initial=np.inf)
