@@ -29,13 +29,14 @@ def test_both_forms_give_the_gaussian_posterior(array, tolerance, rows, seed, ha
     mean = covariance @ (b + nu)
     without_own = [np.linalg.solve(G + np.diag(tau * others), b + nu * others) for others in 1 - np.eye(9)]
     for form in CrossProducts(array(G), array(b)), Rows(*map(array, (Z, w, t, ridge, linear, np.diag(G)))):
-        found = form.solved(array(tau), array(nu), inverse_root, array(Z))
+        found = form.solved(array(tau), array(nu), inverse_root, (getattr(form, "Z", array(Z)), array(G)))
         pairs = [
             (found.mean, mean),
             (found.c, 1 / np.diag(covariance) - tau),
             (found.mean + found.pull / found.c, np.diag(without_own)),
             (found.shares.kept, np.diag(covariance @ G)),
-            (found.variances, np.diag(Z @ covariance @ Z.T)),
+            (found.variances[0], np.diag(Z @ covariance @ Z.T)),
+            (found.variances[1], np.diag(G @ covariance @ G)),
             (form.times(array(Z)), Z @ G),
             (form.times_sigma(array(G), array(tau), inverse_root), G @ covariance),
             (form.rows_of_G(array([4, 1])), G[[4, 1]]),

@@ -1,5 +1,7 @@
 """A call has read its NumPy arguments by the time that it returns, so the caller may refill them."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,3 +70,19 @@ def test_a_sparse_table_is_refused_at_once():
     for learn in learned, jax.jit(learned):
         with pytest.raises(ValueError, match="X must be dense"):
             learn(table, np.ones(DIM))
+
+
+def test_arrays_on_a_device_stay_there():
+    X = jnp.asarray(np.random.default_rng(0).random((40, DIM)), jnp.float32)
+    y, w, state, learner = X[:, 0], X[:, 1], glm.init(glm.Params(DIM)), rda.init(RDA)
+    expected, grad = glm.step(state, jax.device_get((X, y, w))), X[0]
+    with jax.transfer_guard("disallow"), mock.patch.object(np, "asarray", wraps=np.asarray) as fetched:
+        found = glm.step(state, (X, y, w))
+        others = (
+            glm.step(state, (X, y)).predict(X),
+            rda.step(learner, grad),
+            saew_jax.scan(rda, learner, X, y, weights=w),
+        )
+    assert not any(call.args[0] is array for call in fetched.call_args_list for array in (X, y, w, grad))
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
+    assert others[0].shape == y.shape

@@ -122,3 +122,22 @@ def spoiled(array, at, value):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(saew.init(PARAMS))
+
+
+@pytest.mark.parametrize("block", [1, 7])
+def test_weights_multiply_each_rows_loss(block):
+    """Under the square loss, that is a factor of their root on the row."""
+    rng = np.random.default_rng(0)
+    X, y, w = rng.normal(size=(30, 3)), rng.normal(size=30), rng.random(30)
+    params = rda.Params(dim=3, gamma=5.0)
+    expected = saew_jax.scan(rda, rda.init(params), X * w[:, None] ** 0.5, y * w**0.5, block=block).state.iterate
+    found = saew_jax.scan(rda, rda.init(params), X, y, block=block, weights=w).state.iterate
+    swept = saew_jax.sweep(rda, params, {"gamma": [5.0]}, X, y, block=block, weights=w).state.iterate[0]
+    np.testing.assert_allclose([found, swept], [expected] * 2, atol=1e-5)
+    for bad, message in (
+        (-w, "weights must be non-negative"),
+        (w[1:], "weights must have"),
+        (w * np.nan, "weights has NaN"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            saew_jax.scan(rda, rda.init(params), X, y, weights=bad)

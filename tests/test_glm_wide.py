@@ -117,9 +117,9 @@ def test_a_tiny_target_on_held_rows():
 
 @pytest.mark.parametrize("loss", ["square", "logistic"])
 def test_converged_is_false_if_the_sweeps_are_cut_short(loss, monkeypatch):
-    X, y = draw(loss, 77)  # a shape that no other test compiles
+    X, y = draw(loss, 77)
     monkeypatch.setattr(sweep, "MOST", 1)
-    assert not glm.step(glm.init(glm.Params(NARROW, loss)), (X, y)).converged
+    assert not glm.step(glm.init(glm.Params(7, loss)), (X[:, :7], y)).converged  # a width that no other test compiles
     monkeypatch.undo()
     assert learned(loss, X, y).converged
 

@@ -1,7 +1,9 @@
 """States and drivers among JAX's sharding tools. The checks run in a process that has two devices."""
 
 import functools
+import json
 import os
+import re
 import subprocess
 import sys
 
@@ -99,6 +101,34 @@ def check_glm(mesh):
     assert_close(*(np.asarray(run.state.estimate) for run in swept))
 
 
+def check_split_rows(mesh):
+    X, y, _ = linear(4096)
+    X, y = X.astype(np.float32), (y > 2).astype(np.float32)
+    auto = jax.sharding.Mesh(mesh.devices, mesh.axis_names)
+    # Under the logistic loss, the open rows and a number for each row are exchanged too.
+    for loss, each, most in ("square", mesh, 12 * 13), ("logistic", auto, 512 * 12):
+        start, placed = glm.init(glm.Params(12, loss)), jax.device_put((X, y), NamedSharding(each, P("d")))
+        step = jax.jit(glm.step).lower(start, placed).compile()
+        results = re.findall(r"= (.*) (?:all-gather|all-reduce|all-to-all|collective-permute)\(", step.as_text())
+        assert max(np.prod(json.loads(shape)) for shape in re.findall(r"\[.*?\]", " ".join(results))) == most
+        assert_close(*jax.device_get([step(start, placed).estimate, glm.step(start, (X, y)).estimate]), atol=1e-4)
+    elsewhere = jax.device_put((X[:9], y[:9]), jax.devices()[1])
+    assert glm.step(step(start, placed), elsewhere).skipped == 0
+
+
+def check_an_accelerators_batches(mesh):
+    X, y, _ = linear(128)
+    data = X.reshape(4, 32, -1).astype(np.float32), y.reshape(4, 32).astype(np.float32)
+    start = glm.init(glm.Params(12))
+    expected = np.stack([glm.step(start, each).estimate for each in zip(*data, strict=True)])
+    jax.default_backend = lambda: "gpu"
+    jax.lax.platform_dependent = lambda *arguments, cpu, default: default(*arguments)
+    jax.clear_caches()
+    with jax.set_mesh(mesh):
+        states = jax.jit(jax.vmap(glm.step, (None, 0)))(start, jax.device_put(data, P("d")))
+        assert_close(jax.device_get(states.estimate), expected, atol=0.01)
+
+
 def check_a_context_mesh(mesh):
     X, y, _ = linear(4200)
 
@@ -114,7 +144,11 @@ def check_a_context_mesh(mesh):
 
 @pytest.mark.usefixtures("unoptimised_children")
 @pytest.mark.parametrize(
-    "checks", ["explicitly_sharded_parameters shard_map instances_on_several_devices a_context_mesh", "glm"]
+    "checks",
+    [
+        "explicitly_sharded_parameters shard_map instances_on_several_devices a_context_mesh",
+        "glm split_rows an_accelerators_batches",
+    ],
 )
 @pytest.mark.slow
 def test_on_two_devices(checks):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias, TypeVar, dataclass_transform
 
@@ -54,17 +55,57 @@ def _copies(leaves: list[Array]) -> list[Array]:
     return [jnp.copy(leaf) for leaf in leaves]
 
 
-def on_device(values: Any, dtype: Any = None) -> Array:
+def on_device(values: Any, dtype: Any = None, rows: int | None = None) -> Array:
     """JAX reads a NumPy array some time after the call, so it gets a copy, and the owner may refill theirs.
 
     The copy is aligned, so that a CPU needs no second one. Waiting for JAX to read would stall a loop of steps.
+    Zeros fill it up to any number of `rows`.
     """
     if not isinstance(values, np.ndarray) or values.dtype.hasobject:
-        return jnp.asarray(values, dtype)
-    raw = np.empty(values.nbytes + _ALIGNMENT, np.uint8)
-    copy = raw[-raw.ctypes.data % _ALIGNMENT :][: values.nbytes].view(values.dtype).reshape(values.shape)
-    copy[...] = values
+        values = jnp.asarray(values, dtype)
+        return values if rows is None or rows == len(values) else _padded(values, rows)
+    shape = values.shape if rows is None else (rows, *values.shape[1:])
+    raw = np.zeros((size := math.prod(shape) * values.itemsize) + _ALIGNMENT, np.uint8)
+    copy = raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(values.dtype).reshape(shape)
+    copy[tuple(map(slice, values.shape))] = values
     return jnp.asarray(copy, jnp.result_type(copy) if dtype is None else dtype)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _padded(values: Array, rows: int) -> Array:
+    return jnp.pad(values, [(0, rows - len(values))] + [(0, 0)] * (values.ndim - 1))
+
+
+def is_on_device(values: object) -> bool:
+    """And not traced."""
+    return isinstance(values, Array) and not isinstance(values, jax.core.Tracer)
+
+
+def holds(test: Callable[..., Array], *arguments: Any) -> bool:
+    """A jitted test of arrays that are not traced, also under a caller's jit. Only the answer leaves the device."""
+    with jax.core.eval_context():
+        return bool(
+            jax.device_get(test(*(on_device(each) if isinstance(each, np.ndarray) else each for each in arguments)))
+        )
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def are_within(values: Array, least: float, most: float) -> Array:
+    """No NaN is, and no infinity."""
+    return jnp.all(jnp.isfinite(values) & (values >= least) & (values <= most))
+
+
+def beside(state: Any, values: T) -> T:
+    """On the state's devices, if both are committed to different ones."""
+    anchor = jax.tree.leaves(state)[-1]
+    if not (is_on_device(anchor) and anchor.committed and anchor.is_fully_replicated):
+        return values
+
+    def moved(leaf: Any) -> Any:
+        is_elsewhere = is_on_device(leaf) and leaf.committed and leaf.devices() != anchor.devices()
+        return jax.device_put(leaf, anchor.sharding) if is_elsewhere else leaf
+
+    return jax.tree.map(moved, values)
 
 
 def float_type(dtype: Any) -> np.dtype:
@@ -169,7 +210,7 @@ def guarded_in_place(
                 f"grad must be shaped like the iterate, {iterate.shape}, got {grad.shape}. "
                 + ("To step several states at once, use `jax.vmap`." if iterate.ndim > rank else _ONE_EACH[rank])
             )
-        if not isinstance(grad, jax.core.Tracer) and not np.isfinite(grad).all():
+        if not isinstance(grad, jax.core.Tracer) and not holds(are_within, grad, -math.inf, math.inf):
             *row, at = np.argwhere(~np.isfinite(grad))[0]
             where = f"row {row[0]}, coordinate {at}" if row else f"coordinate {at}"
             raise ValueError(f"grad must be finite, got {grad[*row, at]} at {where}.")

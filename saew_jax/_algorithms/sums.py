@@ -104,15 +104,29 @@ def larger(a: Array, b: ArrayLike) -> Array:
     return jnp.where(a > b, a, b)
 
 
+@jax.custom_jvp
 def ratio(numerator: Array, denominator: Array) -> Array:
     """Divide, where a zero denominator comes with a zero numerator."""
     return numerator / jnp.where(denominator > 0, denominator, 1)
 
 
+@ratio.defjvp
+def _ratio_with_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """JAX's own rule squares the denominator, which may be in any units."""
+    found, is_positive = ratio(*primals), primals[1] > 0
+    change = tangents[0] - jnp.where(is_positive, found, 0) * tangents[1]
+    return found, change / jnp.where(is_positive, primals[1], 1)
+
+
+def root(square: Array) -> Array:
+    """The square root, which is 0 with a derivative of 0 from there down."""
+    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
+
+
 def root_mean_square(values: Array, shares: Array) -> Array:
     """Along the first axis, under shares that add up to 1. No square overflows."""
-    largest = jnp.abs(values).max(0)
-    return largest * jnp.sqrt(jnp.sum(shares * ratio(values, largest[None]) ** 2, 0))
+    largest = lax.stop_gradient(jnp.abs(values).max(0))
+    return largest * root(jnp.sum(shares * ratio(values, largest[None]) ** 2, 0))
 
 
 def increment(counter: Array, by: Array | bool = True) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,10 +12,20 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .. import _flax  # noqa: F401
-from .._algorithms import losses
-from .._algorithms.contract import Algorithm, check_size, leaf_fields, on_device
+from .. import _export, _flax  # noqa: F401
+from .._algorithms import losses, quick
+from .._algorithms.contract import (
+    Algorithm,
+    are_within,
+    beside,
+    check_size,
+    holds,
+    is_on_device,
+    leaf_fields,
+    on_device,
+)
 from .._algorithms.glm import learner as glm
+from .._algorithms.glm import rows as glm_rows
 from .._algorithms.losses import Loss
 from .._data import tables
 from .._drivers import grid as grids
@@ -31,6 +42,7 @@ def scan(
     block: int = 1,
     record: Callable[[Any], Any] | None = None,
     every: int = 1,
+    weights: Any = None,
 ) -> loop.Run:
     """Run an algorithm over the rows, on the loss of the linear prediction `X @ state.iterate`.
 
@@ -44,6 +56,7 @@ def scan(
         block: Each step uses the mean loss of this many rows.
         record: A function of the state, whose results are the trace. A new function compiles anew.
         every: The number of steps between records.
+        weights: A factor on each row's loss. `glm` takes them as its `step` does.
 
     >>> import numpy as np
     >>> from saew_jax import ball, scan
@@ -53,8 +66,18 @@ def scan(
     >>> run.trace.shape, int(run.state.estimate.argmax())
     ((4, 3), 0)
     """
-    X, y, of_gradients = _problem(X, y, state, loss, block, every)
-    return loop.run(algorithm.step, state, X, y, of_gradients, block, record, every)
+    _check_counts(block, every)
+    if not isinstance(state, glm.State):
+        X, y, weights = _linear_problem(state, X, y, weights, loss)
+        return loop.run(algorithm.step, state, X, y, loss, block, record, every, weights)
+    given = _glm_rows(state, X, y, weights, loss)
+    count, steps, is_alone = len(given.w), None, quick.is_top_level(state, given)
+    if is_alone and count and record is None and not glm_rows.is_split(given):  # few lengths, and so few programs
+        length = glm_rows.padded_length(count, state.params.dim)
+        steps, count = on_device(np.array(math.ceil(count / block), np.int32)), length
+    (X, y, weights), block = _whole_blocks(given, count, block)
+    run = loop.run_quickly(block) if is_alone else loop.run
+    return run(algorithm.step, state, X, y, None, block, record, every, weights, steps)
 
 
 def sweep(
@@ -68,6 +91,7 @@ def sweep(
     block: int = 1,
     record: Callable[[Any], Any] | None = None,
     every: int = 1,
+    weights: Any = None,
     mesh: Mesh | None = None,
 ) -> loop.Run:
     """`scan` from `params`, for every combination of the values that `grid` lists for its fields, in parallel.
@@ -77,7 +101,7 @@ def sweep(
     Args:
         params: The algorithm's `Params`, with the fields that do not vary.
         grid: A list of values for each field that does.
-        algorithm, X, y, loss, block, record, every: As for `scan`.
+        algorithm, X, y, loss, block, record, every, weights: As for `scan`.
         mesh: Devices to spread the combinations over.
 
     >>> import numpy as np
@@ -102,38 +126,70 @@ def sweep(
     choices = np.array(list(itertools.product(*(range(len(axis)) for axis in axes)))).T
     shared = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(choices[0]), *leaf.shape)), state.params)
     swept = dataclasses.replace(shared, **{n: a[c] for n, a, c in zip(grid, axes, choices, strict=True)})
-    X, y, of_gradients = _problem(X, y, state, loss, block, every)
-    options = {"loss": of_gradients, "block": block, "record": record, "every": every}
-    return grids.sweep(algorithm.init, algorithm.step, swept, X, y, mesh, **options)
+    _check_counts(block, every)
+    if is_glm := isinstance(state, glm.State):
+        given = _glm_rows(state, X, y, weights, loss)
+        (X, y, weights), block = _whole_blocks(given, len(given.w), block)
+    else:
+        X, y, weights = _linear_problem(state, X, y, weights, loss)
+    options = {"loss": None if is_glm else loss, "block": block, "record": record, "every": every}
+    return grids.sweep(algorithm.init, algorithm.step, swept, X, y, mesh, weights, **options)
 
 
-def _problem(X: Any, y: Any, state: Any, loss: Loss, block: int, every: int) -> tuple[Array, Array, Loss | None]:
-    """The checked rows, and the loss whose gradients the algorithm takes, unless it takes the rows themselves."""
+def _check_counts(block: int, every: int) -> None:
     check_size("block", block)
     check_size("every", every)
-    if isinstance(state, glm.State):
-        if loss is not losses.square:
-            raise ValueError("glm takes its loss from its parameters: pass it as `glm.Params(dim, loss=...)`.")
-        given = glm.checked_rows(state, (X, tables.aligned(X, "y", y)))
-        return given.X, given.Y, None
+
+
+def _glm_rows(state: glm.State, X: Any, y: Any, weights: Any, loss: Loss) -> glm_rows.Given:
+    if loss is not losses.square:
+        raise ValueError("glm takes its loss from its parameters: pass it as `glm.Params(dim, loss=...)`.")
+    return glm.checked_rows(state, (X, tables.aligned(X, "y", y), tables.aligned(X, "weights", weights)))
+
+
+def _whole_blocks(given: glm_rows.Given, count: int, block: int) -> tuple[glm_rows.Given, int]:
+    """At least `count` rows, and the block's length. A short last one would put the step in the program twice."""
+    block = min(block, count) or 1
+    return glm_rows.placed(given, count + -count % block), block
+
+
+def _linear_problem(state: Any, X: Any, y: Any, weights: Any, loss: Loss) -> tuple[Array, Array, Array | None]:
     if not hasattr(state, "iterate"):
         raise ValueError(f"state must come from the algorithm's `init`, got {type(state).__name__}.")
-    iterate = state.iterate
+    iterate, weights = state.iterate, tables.aligned(X, "weights", weights)
     X, y = checked_data("X", X, y, iterate.dtype, loss)
     if X.shape[1:] != iterate.shape[-1:]:
         raise ValueError(f"X has {X.shape[1]} columns, but the state's iterate has shape {iterate.shape}.")
-    return X, y, loss
+    if weights is not None:
+        weights = _vector("weights", weights, len(X), iterate.dtype)
+        if is_on_device(weights) and not holds(are_within, weights, 0, math.inf):
+            raise ValueError(f"weights must be non-negative, got {weights.min():g} at row {weights.argmin()}.")
+    return beside(state, (X, y, weights))
 
 
 def checked_data(name: str, X: Any, y: Any, dtype: Any, loss: Loss) -> tuple[Array, Array]:
     require_loss(loss)
     y = tables.aligned(X, "y", y)
-    if not isinstance(X, jax.core.Tracer):
+    if not (isinstance(X, jax.core.Tracer) or _is_sound(X, 2, dtype)):
         X = _narrowed(name, tables.Table(X, argument=name).whole(), dtype)
     elif X.ndim != 2 or 0 in X.shape:
         raise ValueError(f"{name} must have rows and columns, got shape {X.shape}.")
-    y = checked_targets(y, len(X))
-    return on_device(X, dtype), on_device(y if isinstance(y, jax.core.Tracer) else _narrowed("y", y, dtype), dtype)
+    return on_device(X, dtype), _vector("y", y, len(X), dtype)
+
+
+def _vector(name: str, values: Any, rows: int, dtype: Any) -> Array:
+    if not (_is_sound(values, 1, dtype) and len(values) == rows):
+        values = checked_targets(values, rows, name)
+        values = values if isinstance(values, jax.core.Tracer) else _narrowed(name, values, dtype)
+    return on_device(values, dtype)
+
+
+def _is_sound(values: Any, rank: int, dtype: Any) -> bool:
+    """Whether they are on a device, and can stay there. The host has the words for what is wrong with others."""
+    if not (is_on_device(values) and values.ndim == rank and values.size) or values.dtype.kind == "c":
+        return False
+    most = min(tables.LARGEST, float(np.finfo(dtype).max)) if values.dtype == np.float64 else math.inf
+    return holds(are_within, values, -most, most)
 
 
 def require_loss(loss: object) -> None:
@@ -141,11 +197,11 @@ def require_loss(loss: object) -> None:
         raise ValueError(f"loss must be a function of (prediction, y), such as losses.square, got {loss!r}.")
 
 
-def checked_targets(y: Any, rows: int) -> Any:
+def checked_targets(y: Any, rows: int, name: str = "y") -> Any:
     if not isinstance(y, jax.core.Tracer):
-        return tables.checked("y", tables.vector("y", y, rows))
+        return tables.checked(name, tables.vector(name, y, rows))
     if y.shape != (rows,):
-        raise ValueError(f"y must have one value for each of the {rows} rows, got shape {y.shape}.")
+        raise ValueError(f"{name} must have one value for each of the {rows} rows, got shape {y.shape}.")
     return y
 
 

@@ -20,7 +20,7 @@ class Solved(NamedTuple, Generic[Side]):
     pull: Side  # b - G mu
     c: Side  # each cavity's precision, 1 / Sigma_jj - tau_j. Its mean is mu + pull / c.
     shares: Shares[Side]  # c / (c + tau), and the rest
-    variances: Side  # z' Sigma z, for each of the rows that were asked about
+    variances: tuple[Side, ...]  # z' Sigma z, for the rows of each matrix that was asked about
 
 
 class Form(Protocol[Side]):
@@ -40,8 +40,10 @@ class Form(Protocol[Side]):
     def times(self, theta: Side) -> Side:
         """theta G, for a vector or for each row of a matrix."""
 
-    def solved(self, tau: Side, nu: Side, inverse_root: Callable[[Side], Side], Z: Side | None) -> Solved[Side]:
-        """`Z` has the rows whose variances are wanted."""
+    def solved(
+        self, tau: Side, nu: Side, inverse_root: Callable[[Side], Side], asked: tuple[Side, ...]
+    ) -> Solved[Side]:
+        """`asked` has the rows whose variances are wanted."""
 
     def times_sigma(self, Z: Side, tau: Side, inverse_root: Callable[[Side], Side]) -> Side:
         """Z Sigma, for any rows."""
@@ -74,11 +76,13 @@ class CrossProducts(NamedTuple, Generic[Side]):
     def times(self, theta: Side) -> Side:
         return theta @ self.G
 
-    def solved(self, tau: Side, nu: Side, inverse_root: Callable[[Side], Side], Z: Side | None) -> Solved[Side]:
+    def solved(
+        self, tau: Side, nu: Side, inverse_root: Callable[[Side], Side], asked: tuple[Side, ...]
+    ) -> Solved[Side]:
         xp = tau.__array_namespace__()
         root = inverse_root(self.G + xp.diag(tau))
         mean, c = (root @ (self.b + nu)) @ root, xp.maximum(1 / (root**2).sum(0) - tau, self.least_penalty)
-        variances = tau[:0] if Z is None else ((Z @ root.T) ** 2).sum(1)
+        variances = tuple(((Z @ root.T) ** 2).sum(1) for Z in asked)
         return Solved(mean, tau * mean - nu, c, _shares(c, tau), variances)
 
     def times_sigma(self, Z: Side, tau: Side, inverse_root: Callable[[Side], Side]) -> Side:
@@ -113,20 +117,24 @@ class Rows(NamedTuple, Generic[Side]):
         w, ridge = (each[(None,) * (theta.ndim - 1)] for each in (self.w, self.ridge))
         return ((self.Z @ theta.T).T * w) @ self.Z + ridge * theta
 
-    def solved(self, tau: Side, nu: Side, inverse_root: Callable[[Side], Side], Z: Side | None) -> Solved[Side]:
+    def solved(
+        self, tau: Side, nu: Side, inverse_root: Callable[[Side], Side], asked: tuple[Side, ...]
+    ) -> Solved[Side]:
         """By Woodbury's identity. With the rows times sqrt(w), the prior variances v and their centres a,
 
         K = I + Z diag(v) Z',   mu = a + v Z' K^-1 (t - Z a),   S_j = z_j' K^-1 z_j,   c_j = S_j / (1 - v_j S_j).
-
-        Any `Z` must be its own.
         """
         xp, v = tau.__array_namespace__(), 1 / (tau + self.ridge)
         centre, (kernel, root) = v * (nu + self.linear), self._factorised(v, inverse_root)
         mean = centre + v * (((root @ (self.t - self.Z @ centre)) @ root) @ self.Z)
         S = ((root @ self.Z) ** 2).sum(0)
         c = xp.clip(S / xp.maximum(1 - v * S, epsilon(v)) + self.ridge, rounding(v), self.diagonal)
-        variances = tau[:0] if Z is None else xp.maximum(kernel.diagonal() - ((root @ kernel) ** 2).sum(0), 0)
-        return Solved(mean, tau * mean - nu, c, _shares(c, tau), variances)
+
+        def variances(Z: Side) -> Side:
+            covariances = kernel if Z is self.Z else self.Z @ (Z * v[None]).T
+            return xp.maximum(Z**2 @ v - ((root @ covariances) ** 2).sum(0), 0)
+
+        return Solved(mean, tau * mean - nu, c, _shares(c, tau), tuple(map(variances, asked)))
 
     def times_sigma(self, Z: Side, tau: Side, inverse_root: Callable[[Side], Side]) -> Side:
         v = 1 / (tau + self.ridge)
@@ -136,7 +144,8 @@ class Rows(NamedTuple, Generic[Side]):
     def _factorised(self, v: Side, inverse_root: Callable[[Side], Side]) -> tuple[Side, Side]:
         """Z diag(v) Z', and a root of K^-1 times sqrt(w)."""
         xp = v.__array_namespace__()
-        kernel, roots = _with_itself(self.Z * xp.sqrt(v)[None]), xp.sqrt(self.w)
+        kernel, has_weight = _with_itself(self.Z * xp.sqrt(v)[None]), self.w > 0
+        roots = xp.where(has_weight, xp.sqrt(xp.where(has_weight, self.w, 1)), 0)  # with a finite derivative
         K = xp.eye(len(roots), dtype=v.dtype) + roots[:, None] * kernel * roots[None]
         return kernel, inverse_root(K) * roots[None]
 

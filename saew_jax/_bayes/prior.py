@@ -124,5 +124,5 @@ def likeliest(products: Callable[[Side], Side], weights: Side, while_loop: Loop)
         weights = weights * (1 + change / xp.maximum(-change.min() / _MOST_FALL, 1))
         return weights / weights.sum(), gradient @ change, carry[2] + 1
 
-    start = weights, weights.sum() * math.inf, 0
+    start = weights, weights.sum() + math.inf, 0
     return while_loop(lambda carry: (carry[1] > _SETTLED) & (carry[2] < _MOST_STEPS), step, start)[0]

@@ -29,7 +29,7 @@ class Revision(NamedTuple, Generic[Side]):
     nu: Side  # it centres on the aim what had to be added to a penalty to outweigh rounding
     weights: Side  # pi
     aim: Side  # the mean that each new penalty is to give
-    selection: Side  # the degrees of freedom that choosing the penalties adds: sum_j (d(k m) / dm - k)
+    selection: Side  # the degrees of freedom that choosing the penalties adds: d(k m) / dm - k
     mismatches: Side  # how far each mean is from its prior's wish: squared, in standard errors, and damped
 
 
@@ -97,4 +97,4 @@ def revised(
     tau, aim = shares.penalty(c, 1 / largest_penalty(c)), shares.kept * m
     added = xp.maximum(least_penalty - tau, 0)
     mismatches = h * c / (1 + rounded) * (faded * (solved.pull / c - wished.lost * m)) ** 2
-    return Revision(tau + added, added * aim, weights, aim, z2 @ table.scatter(weights), mismatches)
+    return Revision(tau + added, added * aim, weights, aim, z2 * table.scatter(weights), mismatches)

@@ -1,6 +1,5 @@
 """One loop that drives any algorithm over the rows of a linear problem."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._algorithms import quick
 from .._algorithms.contract import ROW_STEPS
 from .._algorithms.control import varying_like
 from .._algorithms.losses import Loss, slope
@@ -31,8 +31,7 @@ class Run(NamedTuple):
     trace: Any
 
 
-@functools.partial(jax.jit, static_argnames=("step", "loss", "block", "record", "every"))
-def run(
+def _run(
     step: Callable[[Any, Any], Any],
     state: Any,
     X: Array,  # (rows, dim)
@@ -41,15 +40,22 @@ def run(
     block: int = 1,
     record: Callable[[Any], Any] | None = None,
     every: int = 1,
+    weights: Array | None = None,
+    steps: Array | None = None,
 ) -> Run:
-    """Step once per `block` rows, on their mean loss or, without one, on the rows. The last may be short."""
+    """Step once per `block` rows, on their mean loss or, without one, on the rows. The last may be short.
 
-    def learn(state: Any, rows: Array, targets: Array) -> Any:
+    Without a `record`, it may stop after a traced number of `steps`.
+    """
+    quick.make_room()
+
+    def learn(state: Any, rows: Array, targets: Array, weights: Array | None) -> Any:
         if loss is None:
-            return step(state, (rows, targets))
+            return step(state, (rows, targets, weights))
 
         def slopes(predictions: Array) -> Array:
-            return slope(loss, predictions, jnp.broadcast_to(targets, predictions.shape))
+            found = slope(loss, predictions, jnp.broadcast_to(targets, predictions.shape))
+            return found if weights is None else found * jnp.broadcast_to(weights, found.shape)
 
         if len(rows) == 1 and step in ROW_STEPS:
             return ROW_STEPS[step](state, rows[0], lambda predictions: slopes(predictions[..., None])[..., 0])
@@ -57,9 +63,9 @@ def run(
         return step(state, matmul(slopes(predictions) / len(targets), rows))
 
     def learn_block(index: Array, state: Any) -> Any:
-        return learn(state, *(lax.dynamic_slice_in_dim(a, index * block, block) for a in (X, y)))
+        return learn(state, *jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * block, block), (X, y, weights)))
 
-    state = varying_like(state, X, y)
+    state = varying_like(state, *jax.tree.leaves((X, y, weights)))
     full, short = divmod(len(y), block)
     traced = full // every if record else 0
     trace = None
@@ -72,9 +78,14 @@ def run(
 
         state, trace = lax.scan(stretch, state, jnp.arange(traced) * every)
     if full > traced * every:
-        state = lax.fori_loop(traced * every, full, learn_block, state)
+        state = lax.fori_loop(traced * every, full if steps is None else steps, learn_block, state)
     if short:
-        state = learn(state, X[-short:], y[-short:])
+        state = learn(state, *jax.tree.map(lambda a: a[-short:], (X, y, weights)))
         if record and (full + 1) % every == 0:
             trace = jax.tree.map(lambda past, last: jnp.append(past, last[None], 0), trace, record(state))
     return Run(state, trace)
+
+
+_STATIC = "step", "loss", "block", "record", "every"
+run = jax.jit(_run, static_argnames=_STATIC)
+run_quickly = quick.by_rows(_run, _STATIC)

@@ -19,21 +19,28 @@ _BATCH_NUMBERS = 2**26
 
 def over_targets(function: Callable[[A], B], arguments: A, dim: int) -> B:
     """Map over the leading axis."""
-    in_turn = functools.partial(lax.map, function)
-    return _by_platform(in_turn, functools.partial(in_turn, batch_size=max(1, _BATCH_NUMBERS // dim**2)), arguments)
+    if len(jax.tree.leaves(arguments)[0]) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], arguments)))
+    each = functools.partial(lax.map, function)
+    return _by_platform(each, functools.partial(each, batch_size=max(1, _BATCH_NUMBERS // dim**2)), arguments)
 
 
 def safe_to_vmap(function: Callable[..., B]) -> Callable[..., B]:
-    """The function, jitted, which a caller's `vmap` runs in turn on a CPU. There it has no reverse-mode gradient.
+    """`in_turn` and jitted, with the derivatives of the function itself, and with arguments split in any way.
 
     Its matrix products keep all their digits on an accelerator too.
     """
-    function = jax.default_matmul_precision("highest")(function)
-    return jax.jit(functools.partial(_by_platform, _in_turn(function), function))
+    function = jax.default_matmul_precision("highest")(_on_any_mesh(function))
+    wrapped = jax.custom_jvp(in_turn(function))
+    wrapped.defjvp(functools.partial(jax.jvp, function))
+    return jax.jit(wrapped)
 
 
-def _in_turn(function: Callable[..., B]) -> Callable[..., B]:
-    """Like JAX's `sequential_vmap`, but a batch may be split over a mesh: each device then loops over its part."""
+def in_turn(function: Callable[..., B]) -> Callable[..., B]:
+    """The function, which a caller's `vmap` runs in turn on a CPU. It has no reverse-mode derivative.
+
+    Unlike under JAX's `sequential_vmap`, a batch may be split over a mesh: each device then takes its part.
+    """
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
@@ -41,24 +48,43 @@ def _in_turn(function: Callable[..., B]) -> Callable[..., B]:
         (leaves, structure), flags = jax.tree.flatten(arguments), jax.tree.leaves(are_batched)
 
         def each(*leaves: jax.Array) -> B:
-            def one(parts: list[jax.Array | None]) -> B:
+            def one(call: Callable[..., B], parts: list[jax.Array | None]) -> B:
                 own = [whole if part is None else part for part, whole in zip(parts, leaves, strict=True)]
-                return wrapped(*jax.tree.unflatten(structure, own))
+                return call(*jax.tree.unflatten(structure, own))
 
-            return lax.map(one, [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)])
+            looped = functools.partial(lax.map, functools.partial(one, wrapped))
+            batched = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
+            if any(jax.typeof(leaf).mat.varying for leaf in leaves):  # JAX 0.10 cannot batch a branch on those
+                return looped(batched)
+            return _by_platform(looped, jax.vmap(functools.partial(one, function)), batched)
 
         shardings = [jax.typeof(leaf).sharding for leaf, flag in zip(leaves, flags, strict=True) if flag]
         if (split := next((sharding for sharding in shardings if any(sharding.spec[:1])), None)) is None:
             result = each(*leaves)
         else:
             specs = tuple(jax.P(split.spec[0]) if flag else jax.P() for flag in flags)
-            mapped = jax.shard_map(each, mesh=split.mesh, in_specs=specs, out_specs=jax.P(split.spec[0]))
+            mapped = jax.shard_map(
+                each, mesh=split.mesh, in_specs=specs, out_specs=jax.P(split.spec[0]), check_vma=False
+            )
             result = mapped(
                 *(jax.reshard(leaf, split.update(spec=spec)) for leaf, spec in zip(leaves, specs, strict=True))
             )
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
+
+
+def _on_any_mesh(function: Callable[..., B]) -> Callable[..., B]:
+    """Where a type says that an argument is split, the compiler places the work, and every device gets the result."""
+
+    def placed(*arguments: object) -> B:
+        shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(arguments))
+        if (split := next((sharding for sharding in shardings if any(sharding.spec)), None)) is None:
+            return function(*arguments)
+        with jax.sharding.use_abstract_mesh(split.mesh):
+            return jax.sharding.auto_axes(function, out_sharding=jax.P())(*arguments)
+
+    return placed
 
 
 def _by_platform(cpu: Callable[..., B], other: Callable[..., B], *arguments: object) -> B:

@@ -1,62 +1,22 @@
-"""The readings of `_inference`, for each target of one summary. Each is computed anew, so no step pays for it."""
+"""The readings of `_inference`, for one target. Each is computed anew, so no step pays for it."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._bayes.forms import CrossProducts, Form
 from ..._inference import debiasing, effects
-from ..._inference.effects import Effects, Problem
-from ..sums import ratio
-from . import expansion
+from ..._inference.effects import Effects
 from .backend import inverse_root, while_loop
-from .batching import over_targets
-from .loss import RowLoss
-from .solution import Solution
-from .summary import Scores
+from .target import Target
 
 # The noise's dependence on the columns is fitted with this ridge, which only near copies feel.
 _NOISE_RIDGE = 1e-3
-
-Reading = TypeVar("Reading")
-
-
-class Target(NamedTuple):
-    problem: Problem[Array]
-    seen: Array  # the rows that show G
-    scale: Array  # of each coefficient, from standard units to the data's
 
 
 class Estimates(NamedTuple):
     debiased: Array
     standard_error: Array
-
-
-def of_each(
-    read: Callable[[Target], Reading], loss: RowLoss, solution: Solution, memory: Scores | expansion.Memory, n: Array
-) -> Reading:
-    n, dim = jnp.where(jnp.isfinite(n), n, 1), solution.summary.dim
-    if isinstance(memory, Scores):
-        summary, scores, seen = solution.summary, memory, n
-        G, b = summary.correlations()
-        form: Form[Array] = CrossProducts(G, b[0])
-        units = (summary.spread[:dim] > 0).astype(n.dtype)
-    else:
-        summary, scores, form = expansion.quadratic(loss, solution, memory, n)
-        b, units = form.b[None], ratio(summary.spread[:dim], memory.columns.spread)
-        units = jnp.where(solution.summary.weight.value > 0, units, 0)  # nothing is solved until the target varies
-        is_whole = summary.has_products | (memory.closed.weight.value == 0)
-        seen = jnp.where(is_whole, n, jnp.minimum(n, len(memory.open.w)))
-    solution = solution._replace(summary=summary)
-
-    def of_target(own: tuple[Array, ...]) -> Reading:
-        b, fit, h, kappa, scale = own
-        return read(Target(Problem(form, b, fit, h, n, kappa, units), seen, scale))
-
-    fits, scales = solution.in_standard_units(solution.estimate), solution.in_data_units(jnp.ones_like(b))
-    return over_targets(of_target, (b, fits, solution.posterior.h, scores.ratios(summary) ** 2, scales), dim)
 
 
 def located(level: Array, most: int, target: Target) -> Effects[Array]:
@@ -68,7 +28,7 @@ def located(level: Array, most: int, target: Target) -> Effects[Array]:
 def estimated(most: int, target: Target) -> Estimates:
     """The summary has only the diagonal of B, kappa. The rest is that of a noise whose variance is quadratic in
     Gaussian columns: B = G + G diag(e) G, with e to match."""
-    problem, seen, scale = target
+    problem, seen, scale = target.problem, target.seen, target.scale
     G, search = problem.form.rows_of_G(jnp.arange(len(scale))), effects.searched(problem, most, while_loop)
     is_enough = debiasing.has_rows_enough(seen, problem.columns, seen == problem.rows)
     is_inside = is_enough | search.selection.chosen

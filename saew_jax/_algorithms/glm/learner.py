@@ -1,22 +1,20 @@
 """`glm`: exponential weights under a sparsity prior, on a running summary of the rows."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from .. import quick
-from ..contract import float_type, on_device, pytree, unshared
-from ..control import varying_like
-from ..sums import increment
-from . import expansion, readings, rows, square
-from .batching import over_targets, safe_to_vmap
-from .params import Params, checked, row_loss
+from ..contract import beside, float_type, on_device, pytree, unshared
+from . import advance, readings, rows
+from .batching import safe_to_vmap
+from .memory import Memory
+from .params import Params, checked, heads, is_shared, require_alike
 from .solution import Solution
-from .summary import Block, Count, Scores
+from .summary import Count, Scores
 
 # A state of this many numbers has 1 GiB in float32, and a step needs several copies.
 _MOST_NUMBERS = 2**28
@@ -25,7 +23,7 @@ _SURE = 0.95  # the usual level of a credible set
 
 @pytree
 class State(readings.Fields):
-    """The model so far, in the units of X and y. With `targets`, each of its arrays has a leading axis of them.
+    """The model so far, in the units of X and y. Its arrays have a leading axis of any `targets` or `classes`.
 
     Attributes:
         params: Those of `init`.
@@ -38,7 +36,7 @@ class State(readings.Fields):
         standard_error: That estimate's. For a column that is constant, or that the others determine, it is the square
             root of the largest float, and the estimate is zero.
         converged: Whether the last step's sweeps settled. If not, the model is usable, and later steps sweep on.
-        skipped: The number of rows that were not learned.
+        skipped: The number of rows that were not learned, for one target or for all.
 
     >>> import numpy as np
     >>> from saew_jax import glm
@@ -81,12 +79,12 @@ class State(readings.Fields):
         return readings.read(self, readings.converged, False)
 
     def predict(self, X: ArrayLike, sparse: bool = False) -> Array:
-        """The mean, probability or quantile, with any `targets` on the last axis.
+        """The mean, probability or quantile, with any `targets` or `classes` on the last axis.
 
         Under a caller's loss it is the linear prediction.
 
         Args:
-            X: A row, or rows.
+            X: A row, or rows along any leading axes.
             sparse: Whether to use `sparse_estimate`.
 
         >>> import numpy as np
@@ -94,11 +92,35 @@ class State(readings.Fields):
         >>> glm.init(glm.Params(dim=2, targets=3)).predict(np.ones((5, 2))).shape
         (5, 3)
         """
-        params = self.params
-        X = on_device(rows.columns(X, params.dim, self.solutions.level.dtype))
-        linear = readings.read(self, Solution.linear, sparse, X.reshape(-1, params.dim))
-        linear = linear if X.ndim == 2 else linear[..., 0]
-        return row_loss(params).inverse_link(linear.mT if params.targets and X.ndim == 2 else linear)
+        return readings.predicted(self, sparse, self._columns(X))
+
+    def variance(self, X: ArrayLike) -> Array:
+        """The posterior variance of the linear prediction, shaped as `predict`'s result. It leaves a row's noise out.
+
+        Args:
+            X: A row, or rows along any leading axes.
+
+        >>> import numpy as np
+        >>> from saew_jax import glm
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 400))
+        >>> state = glm.step(glm.init(glm.Params(dim=1)), (x[:, None], x + noise))
+        >>> [round(400 * each) for each in state.variance([[0.0], [2.0]]).tolist()]
+        [1, 5]
+        """
+        return readings.variance(self, self._columns(X))
+
+    def sample(self, key: Array) -> tuple[Array, Array]:
+        """The `estimate` and the `intercept` of one draw from the posterior that `variance` describes.
+
+        Args:
+            key: From `jax.random.key`. For many draws use `jax.vmap(state.sample)`, which factorises once.
+
+        >>> import jax
+        >>> from saew_jax import glm
+        >>> [each.shape for each in glm.init(glm.Params(dim=2, targets=3)).sample(jax.random.key(0))]
+        [(3, 2), (3,)]
+        """
+        return readings.drawn(self, key)
 
     def credible_sets(self, level: ArrayLike = _SURE) -> Array:
         """For each column, the number of its set from 0, or else -1.
@@ -117,6 +139,9 @@ class State(readings.Fields):
         """
         return readings.located(self, level).sets
 
+    def _columns(self, X: ArrayLike) -> Array:
+        return beside(self, on_device(rows.columns(X, self.params.dim, self.solutions.level.dtype)))
+
 
 def init(params: Params) -> State:
     """The state of an empty stream.
@@ -129,16 +154,15 @@ def init(params: Params) -> State:
     0.5
     """
     params = checked(params)
-    dim, targets, dtype = params.dim, params.targets or 1, float_type(params.dtype)
-    is_shared = _is_shared(params)
+    dim, targets, dtype = params.dim, heads(params) or 1, float_type(params.dtype)
 
-    def one() -> tuple[Solution, Scores | expansion.Memory]:
-        if is_shared:
+    def one() -> tuple[Solution, Scores | Memory]:
+        if is_shared(params):
             return Solution.zeros(dim, targets, dtype), Scores.zeros(dim, targets, dtype)
-        memory = expansion.Memory.zeros(dim, params.max_rows, dtype)
+        memory = Memory.zeros(dim, params.max_rows, dtype)
         return Solution.zeros(dim, 1, dtype, memory.closed.has_products), memory
 
-    each = jax.vmap(one, axis_size=1 if is_shared else targets)
+    each = jax.vmap(one, axis_size=1 if is_shared(params) else targets)
     if (numbers := sum(array.size for array in jax.tree.leaves(jax.eval_shape(each)))) > _MOST_NUMBERS:
         kept = f"{params.max_rows:,} rows for each target" if params.max_rows else "every product of two columns"
         raise ValueError(
@@ -161,8 +185,10 @@ def step(state: State, data: tuple[ArrayLike, ...]) -> State:
     where :math:`\bar\ell` is their mean loss. It learns :math:`\pi` and the dispersion :math:`\phi` too, so it acts as
     best subset on a sparse problem, and as ridge on a dense one. None of the theorems on SAEW covers it.
 
-    A row with a NaN or an infinity is skipped and counted. So is a block that overflows, and a traced row with a
-    negative weight or a target that the loss does not take.
+    A row with a NaN or an infinity is skipped and counted; if that is in y, only for its own target. So is a block that
+    overflows, and a traced row with a negative weight or a target that the loss does not take.
+
+    Derivatives are taken at the sweeps' fixed point, with respect to the rows, the weights and the `state`.
 
     Args:
         state: From `init` or the last `step`.
@@ -177,49 +203,55 @@ def step(state: State, data: tuple[ArrayLike, ...]) -> State:
     (7.0, 1)
     """
     given = checked_rows(state, data)
-    advance = _advance_alone if quick.is_top_level(state, given) else _advance
-    return advance(state, given) if len(given.w) else state
+    if not (count := len(given.w)):
+        return state
+    if not quick.is_top_level(state, given):
+        return _advance(state, rows.placed(given))
+    if rows.is_split(given):
+        return _advance_alone(count)(state, rows.placed(given))
+    length = rows.part_length(count, most := state.params.max_rows)
+    padded = rows.padded_length(length, state.params.dim)
+    for start in range(0, count, length):
+        part = given if length == count else rows.cut(given, start, length)
+        state = _advance_alone(padded)(state, rows.placed(part, min(padded, most or padded)))
+    return state
+
+
+def merge(a: State, b: State) -> State:
+    """The model of both streams, which can go on learning.
+
+    Under the square loss the summaries are pooled exactly. Under the others, and with `max_rows`, so are the samples of
+    open rows. Neither stream ages the other under a `half_life`.
+
+    Args:
+        a, b: States with the same settings. The result has the `params` of the first.
+
+    >>> import numpy as np
+    >>> from saew_jax import glm
+    >>> start = glm.init(glm.Params(dim=1))
+    >>> low, high = (glm.step(start, (np.full((20, 1), x), np.full(20, 3.0 * x))) for x in (0, 1))
+    >>> round(float(low.estimate[0]), 1), round(float(glm.merge(low, high).estimate[0]), 1)
+    (0.0, 3.0)
+    """
+    for name, state in ("a", a), ("b", b):
+        if not isinstance(state, State):
+            raise ValueError(f"{name} must be a state of glm, got {type(state).__name__}.")
+        _require_one(state, "merge")
+    require_alike(a.params, b.params)
+    return _merge_alone(a, beside(a, b)) if quick.is_top_level(a, b) else _merge(a, b)
 
 
 def checked_rows(state: State, data: Any) -> rows.Given:
+    _require_one(state, "step")
+    return beside(state, rows.checked(data, state.params))
+
+
+def _require_one(state: State, verb: str) -> None:
     if state.skipped.ndim:
-        raise ValueError("state holds several states. To step them at once, use `jax.vmap`.")
-    params = state.params
-    return rows.checked(data, params.dim, params.targets, state.solutions.level.dtype, row_loss(params))
+        raise ValueError(f"state holds several states. To {verb} them at once, use `jax.vmap`.")
 
 
-@safe_to_vmap
-def _advance(state: State, given: rows.Given) -> State:
-    state, given = varying_like((state, given), *jax.tree.leaves((state, given)))
-    if (most := state.params.max_rows) is None or len(given.w) <= most:
-        return _with_block(state, given)
-    return lax.scan(lambda state, part: (_with_block(state, part), None), state, rows.in_parts(given, most))[0]
-
-
-_advance_alone = quick.jit(_advance)
-
-
-def _with_block(state: State, given: rows.Given) -> State:
-    params, own_loss = state.params, row_loss(state.params)
-    (X, Y, w), skipped = rows.usable(given, own_loss)
-    arrived = jnp.cumsum(w > 0, dtype=jnp.int32)
-    rate = 1 / jnp.asarray(params.half_life)
-    decay = jnp.exp2(-rate * arrived[-1].astype(w.dtype))
-    w = w * jnp.exp2(-rate * (arrived[-1] - arrived).astype(w.dtype))
-    count = state.count.add(decay, w)
-
-    def learn(own: tuple[Solution, Any, Array]) -> tuple[Solution, Any]:
-        method = square.learn if _is_shared(params) else functools.partial(expansion.learn, own_loss)
-        return method(own[0], own[1], Block(X, own[2], w, decay, count))
-
-    targets = Y[None] if _is_shared(params) else Y.T[..., None]
-    new = count, *over_targets(learn, (state.solutions, state.memories, targets), params.dim)
-    is_sound = jnp.array([arrived[-1] > 0, *(jnp.isfinite(array).all() for array in jax.tree.leaves(new))]).all()
-    count, solutions, memories = lax.cond(is_sound, lambda: new, lambda: (state.count, state.solutions, state.memories))
-    skipped = increment(state.skipped, skipped + jnp.where(is_sound, 0, arrived[-1]))
-    return State(params, count, solutions, memories, skipped)
-
-
-def _is_shared(params: Params) -> bool:
-    """Whether one exact summary serves all targets."""
-    return row_loss(params).is_quadratic and params.max_rows is None
+_advance = safe_to_vmap(advance.stepped)
+_advance_alone = quick.by_rows(_advance)
+_merge = safe_to_vmap(advance.merged)
+_merge_alone = quick.jit(_merge, is_small=True)

@@ -11,10 +11,11 @@ from jax.typing import ArrayLike
 
 from ... import _losses
 from ..._losses.base import Smoothing
+from ..._losses.logistic import Logistic
 from .. import losses
 from ..losses import Loss
 
-NAMES = tuple(name for name, kind in _losses.LOSSES.items() if not kind.is_joint)
+NAMES = tuple(_losses.LOSSES)
 
 
 class RowLoss(NamedTuple):
@@ -25,6 +26,7 @@ class RowLoss(NamedTuple):
     is_quadratic: bool = False
     has_classes: bool = False
     threshold: float = 0.0
+    is_joint: bool = False
     moderation: Callable[[Array], Array | float] = lambda variance: 1.0
 
 
@@ -56,15 +58,22 @@ def checked(
     return loss, None, power
 
 
-def of(loss: str | Loss | None, quantile: ArrayLike | None, power: float | None) -> RowLoss:
+def of(loss: str | Loss | None, quantile: ArrayLike | None, power: float | None, classes: int | None) -> RowLoss:
     """From what `checked` gave."""
     if callable(loss):
         return RowLoss(lambda prediction, y, _: losses.slope(loss, prediction, y))
+    if classes:  # the slope is that of one class against its rivals
+
+        def is_class(y: Any) -> Any:
+            return (y >= 0) & (y < classes) & (y % 1 == 0)
+
+        rule, one = f"a class from 0 to {classes - 1}", of(Logistic.name, None, None, None)
+        return one._replace(accepts=is_class, inverse_link=jax.nn.softmax, target_rule=rule, is_joint=True)
     own = _losses.named(loss)(*(each for each in (quantile, power) if each is not None))
 
     def slope(prediction: Array, y: Array, bandwidth: ArrayLike) -> Array:
         return own.expansion(prediction, y, Smoothing(bandwidth, jnp.inf)).derivative  # type: ignore[arg-type]
 
     rule = f"{own.target_rule} under the {own.name} loss"
-    kind = own.is_quadratic, own.has_classes, own.threshold
+    kind = own.is_quadratic, own.has_classes, own.threshold, own.is_joint
     return RowLoss(slope, own.accepts, own.inverse_link, rule, *kind, own.moderation)

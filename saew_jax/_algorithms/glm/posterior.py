@@ -15,8 +15,8 @@ from ..._bayes import prior, stepwise, sweep
 from ..._bayes.forms import CrossProducts, Form, Solved, rounding
 from ..._bayes.stepwise import Quadratic, Selection
 from ..control import select, varying_like
-from .backend import inverse_root, while_loop
-from .summary import Block
+from .backend import inverse_root, once, while_loop
+from .summary import Seen
 
 # After a block that adds little, a mismatch of two standard errors will do: the next block sweeps on.
 _LOOSEST = 4.0
@@ -35,7 +35,7 @@ class Evidence(NamedTuple):
     h: Array
     kappa: Array  # (dim,), the sandwich factors
     prior_unit: Array  # (dim,): it multiplies each sqrt(v_k), and is 0 for a constant column
-    block: Block
+    seen: Seen
 
 
 class Posterior(NamedTuple):
@@ -45,7 +45,7 @@ class Posterior(NamedTuple):
     rank: Array  # (dim,): h aim^2. The next working set has the largest.
     wanted: Array  # the least size of that set
     mean: Array  # (dim,): mu
-    # Nothing reads these three, each of (dim,). Saved states have them, and only open in a tree of the same shape.
+    # Spare leaves of (dim,), which hold the `Tally`. Saved states only open in a tree with the same names and shapes.
     cavity_mean: Array
     cavity_variance: Array
     inclusion: Array
@@ -61,31 +61,36 @@ def init(dim: int, dtype: np.dtype) -> Posterior:
     return Posterior(line + 1, line, weights, line, zero, line, line, line, line, zero + 1, zero, zero, zero)
 
 
-def opened(past: Posterior, kappa: Array, block: Block, sweeps: Array) -> Posterior:
+def opened(past: Posterior, kappa: Array, seen: Seen, sweeps: Array | None) -> Posterior:
     """Where a sweep starts: at a ridge if it is the first on a fresh block, or the first of all.
 
     A column that a few wild rows bear on must not fit them there, or they would look right from then on.
     """
-    tau = sweep.first_penalty(dim := len(kappa), block.seen.rows) * prior.noise_factor(kappa)
+    if sweeps is None:
+        return past
+    tau = sweep.first_penalty(dim := len(kappa), seen.rows) * prior.noise_factor(kappa)
     ridge = past._replace(tau=tau, nu=0 * tau, wanted=jnp.full_like(past.wanted, dim))
-    return select((sweeps == 0) & ((block.share > _FRESH) | (past.wanted == 0)), ridge, past)
+    return select((sweeps == 0) & ((seen.share > _FRESH) | (past.wanted == 0)), ridge, past)
 
 
-def solved(past: Posterior, form: Form[Array], Z: Array | None) -> Solved[Array]:
-    """Under the last penalties, with the variances of any rows `Z`."""
+def solved(past: Posterior, form: Form[Array], asked: tuple[Array, ...]) -> Solved[Array]:
+    """Under the last penalties, with the variances of the rows that are `asked` about."""
     sizes = _sizes(len(past.tau))
-    branches = [functools.partial(_on_working_set, past, form, Z, size) for size in sizes]
-    branches.append(functools.partial(form.solved, past.tau, past.nu, inverse_root, Z))
+    branches = [functools.partial(_on_working_set, past, form, asked, size) for size in sizes]
+    branches.append(functools.partial(form.solved, past.tau, past.nu, inverse_root, asked))
     return lax.switch(jnp.sum(past.wanted > jnp.array(sizes, past.wanted.dtype)), branches)
 
 
-def revised(past: Posterior, form: Form[Array], solved: Solved[Array], evidence: Evidence, sweeps: Array) -> Posterior:
-    """With new penalties, after so many earlier `sweeps` on this block."""
-    h, kappa, unit, block = evidence
+def revised(
+    past: Posterior, form: Form[Array], solved: Solved[Array], evidence: Evidence, sweeps: Array | None
+) -> Posterior:
+    """With new penalties, after so many earlier `sweeps` on this block. With None it has a reverse-mode derivative."""
+    h, kappa, unit, seen = evidence
+    earlier, loop = (0, once) if sweeps is None else (sweeps, while_loop)
     # A narrower slab would fill the sparse estimate with noise.
-    new = sweep.revised(solved, past.prior, h, sweep.DISTINCT, kappa, unit, sweeps, form.least_penalty, while_loop)
-    rank, tolerance = h * new.aim**2, jnp.minimum(sweep.TOLERANCE / jnp.sqrt(block.share), _LOOSEST)
-    wanted, is_next = _working_set(form, new.aim, h, block.seen.rows)
+    new = sweep.revised(solved, past.prior, h, sweep.DISTINCT, kappa, unit, earlier, form.least_penalty, loop)
+    rank, tolerance = h * new.aim**2, jnp.minimum(sweep.TOLERANCE / jnp.sqrt(seen.share), _LOOSEST)
+    wanted, is_next = _working_set(form, new.aim, h, seen.rows)
     dense = past._replace(
         tau=new.tau,
         nu=new.nu,
@@ -96,9 +101,11 @@ def revised(past: Posterior, form: Form[Array], solved: Solved[Array], evidence:
         h=h,
         freedom=freedom(solved, unit),
         explained=explained(solved, form.b),
-        mismatch=jnp.max(new.mismatches, where=is_next, initial=0) / tolerance,
+        mismatch=lax.stop_gradient(jnp.max(new.mismatches, where=is_next, initial=0) / tolerance),
     )
-    is_challenged = ((sweeps == 0) & (block.share > _FRESH)) | ((sweeps == _UNSETTLED) & (dense.mismatch > 1))
+    if sweeps is None:
+        return dense
+    is_challenged = ((sweeps == 0) & (seen.share > _FRESH)) | ((sweeps == _UNSETTLED) & (dense.mismatch > 1))
     dense = varying_like(dense, solved.mean, h)
     return lax.cond(is_challenged, lambda: _with_subset(dense, form, evidence), lambda: dense)
 
@@ -117,7 +124,7 @@ def _with_subset(dense: Posterior, form: Form[Array], evidence: Evidence) -> Pos
 
     In deviance, each of the ridge's degrees of freedom costs 2, as in AIC.
     """
-    b, dim, rows = form.b, len(dense.tau), evidence.block.seen.rows
+    b, dim, rows = form.b, len(dense.tau), evidence.seen.rows
     trust, most = jnp.where(evidence.prior_unit > 0, 1 / prior.noise_factor(evidence.kappa), 0), min(_MOST_CHOSEN, dim)
 
     def noise(now: Selection[Array]) -> Array:
@@ -163,13 +170,13 @@ def _working_set(form: Form[Array], aim: Array, h: Array, rows: Array) -> tuple[
     return size.astype(h.dtype), places < size
 
 
-def _on_working_set(past: Posterior, form: Form[Array], Z: Array | None, size: int) -> Solved[Array]:
+def _on_working_set(past: Posterior, form: Form[Array], asked: tuple[Array, ...], size: int) -> Solved[Array]:
     """Outside the set W, c_j = G_jj - G_jW Sigma G_Wj."""
     W, b, zeros = lax.top_k(past.rank.astype(jnp.float32), size)[1], form.b, jnp.zeros_like(past.tau)
     rows = form.rows_of_G(W)
-    asked = rows.T if Z is None else jnp.concatenate([rows.T, Z[:, W]])
+    asked = rows.T, *(each[:, W] for each in asked)
     inside = CrossProducts(rows[:, W], b[W]).solved(past.tau[W], past.nu[W], inverse_root, asked)
-    c = jnp.maximum(form.diagonal - inside.variances[: len(b)], rounding(b))
+    c = jnp.maximum(form.diagonal - inside.variances[0], rounding(b))
     shares = prior.Shares(zeros.at[W].set(inside.shares.kept), (zeros + 1).at[W].set(inside.shares.lost))
     mean, pull = zeros.at[W].set(inside.mean), (b - inside.mean @ rows).at[W].set(inside.pull)
-    return Solved(mean, pull, c.at[W].set(inside.c), shares, inside.variances[len(b) :])
+    return Solved(mean, pull, c.at[W].set(inside.c), shares, inside.variances[1:])

@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..sums import Sum, matmul, ratio
+from ..control import select
+from ..sums import Sum, matmul, ratio, root
 
 
 class Count(NamedTuple):
@@ -24,10 +26,27 @@ class Count(NamedTuple):
         change = jnp.sum(shares**2) - share * (2 - share) * self.concentration.value
         return Count(weight, self.concentration.add(change))
 
+    def joined(self, other: "Count") -> "Count":
+        weight = self.weight.add(other.weight.value)
+        parts = (ratio(each.weight.value, weight.value) ** 2 * each.concentration.value for each in (self, other))
+        return Count(weight, Sum(jnp.add(*parts), jnp.zeros_like(weight.value)))
+
     @property
     def rows(self) -> Array:
-        """Kish's effective number of rows, n."""
-        return 1 / self.concentration.value
+        """Kish's effective number of rows, n. Before any it is 1."""
+        return ratio(jnp.ones_like(self.concentration.value), self.concentration.value)
+
+    def seen(self, new: Array) -> "Seen":
+        """After a step that brought rows of that weight."""
+        return Seen(self.weight.value, self.rows, ratio(new, self.weight.value))
+
+
+class Seen(NamedTuple):
+    """The rows of one target, with those of this step."""
+
+    weight: Array
+    rows: Array
+    share: Array  # of the weight, which is new
 
 
 class Block(NamedTuple):
@@ -37,11 +56,6 @@ class Block(NamedTuple):
     Y: Array  # (rows, targets)
     w: Array  # (rows,), already discounted by each row's age
     decay: Array  # of all earlier weights
-    seen: Count  # with these rows
-
-    @property
-    def share(self) -> Array:
-        return self.w.sum() / self.seen.weight.value
 
 
 class Summary(NamedTuple):
@@ -69,7 +83,7 @@ class Summary(NamedTuple):
     @property
     def spread(self) -> Array:
         """The standard deviations."""
-        return _flushed(self.unit * jnp.sqrt(jnp.maximum(self.variance.value, 0)))
+        return _flushed(self.unit * root(self.variance.value))
 
     def centred(self, rows: Array) -> Array:
         """Rows of x or of [x, y], less the mean. An offset of the columns costs no digits."""
@@ -97,20 +111,16 @@ class Summary(NamedTuple):
         weight, known = self.weight.add(w.sum()), self.weight.value > 0
         share, rest, shares = ratio(w.sum(), weight.value), ratio(self.weight.value, weight.value), ratio(w, w.sum())
         # Measured from one of its own values, a constant column has a variance of exactly zero.
-        mean = Sum(jnp.where(known, self.mean.value, rows[w.argmax()]), self.mean.excess)
+        heaviest = lax.stop_gradient(rows[w.argmax()[None]][0])  # as a gather, which leaves split rows where they are
+        mean = Sum(jnp.where(known, self.mean.value, heaviest), jnp.where(known, self.mean.excess, 0))
         gaps = jnp.where(w[:, None] > 0, self._replace(mean=mean).centred(rows), 0)
-        largest = jnp.maximum(jnp.abs(gaps).max(0), self.spread)
-        unit = jnp.where(largest > 0, lax.reduce_precision(largest, jnp.finfo(largest.dtype).nexp, 0), 1)
-        rescale = jnp.where(known & (self.spread > 0), self.unit / unit, 0)
-        gaps = gaps / unit[None]
+        unit = _unit(jnp.maximum(jnp.abs(gaps).max(0), jnp.where(known, self.spread, 0)))
+        gaps, (variance, covariance) = gaps / unit[None], self._second_moments(unit)
         delta = matmul(shares, gaps)
         # Moving the block's centre to sqrt(1 - s) delta adds the term in delta delta'.
-        gaps = (gaps - (1 - jnp.sqrt(rest)) * delta[None]) * jnp.sqrt(shares)[:, None]
-        variance = self.variance.times(rescale).times(rescale)
-        paired = slice(0 if self.has_products else self.dim, None)
-        covariance = self.covariance.times(rescale[: self.dim, None]).times(rescale[None, paired])
+        gaps = (gaps - (1 - root(rest)) * delta[None]) * root(shares)[:, None]
         # The narrower side is transposed, which copies it.
-        products = matmul(gaps[:, : self.dim].T, gaps) if self.has_products else matmul(gaps[:, paired].T, gaps).T
+        products = matmul(gaps[:, : self.dim].T, gaps) if self.has_products else matmul(gaps[:, self._paired].T, gaps).T
         products = products[: self.dim]
         return Summary(
             weight,
@@ -120,7 +130,38 @@ class Summary(NamedTuple):
             covariance.add(share * (products - covariance.value)),
         )
 
+    def joined(self, other: "Summary") -> "Summary":
+        """`merge`, for rows that only a summary is left of."""
+        ours, theirs = select(self.weight.value >= other.weight.value, (self, other), (other, self))
+        weight = ours.weight.add(theirs.weight.value)
+        share = ratio(theirs.weight.value, weight.value)
+        delta = jnp.where(share > 0, ours.centred(theirs.mean.value[None])[0] - theirs.mean.excess, 0)
+        unit = _unit(jnp.max(jnp.stack([jnp.abs(delta), ours.spread, jnp.where(share > 0, theirs.spread, 0)]), 0))
+        gap = root(1 - share) * delta / unit
+        between = gap**2, jnp.outer(gap[: self.dim], gap[self._paired])
+        moments = zip(ours._second_moments(unit), theirs._second_moments(unit), between, strict=True)
+        pooled = (old.add(share * (new.value + spread - old.value)) for old, new, spread in moments)
+        return Summary(weight, ours.mean.add(share * delta), unit, *pooled)
 
+    @property
+    def _paired(self) -> slice:
+        """The columns of [x, y] that `covariance` has."""
+        return slice(0 if self.has_products else self.dim, None)
+
+    def _second_moments(self, unit: Array) -> tuple[Sum, Sum]:
+        """The variance and the covariance in another unit."""
+        scale = jnp.where((self.weight.value > 0) & (self.spread > 0), self.unit / unit, 0)
+        covariance = self.covariance.times(scale[: self.dim, None]).times(scale[None, self._paired])
+        return self.variance.times(scale).times(scale), covariance
+
+
+def _unit(size: Array) -> Array:
+    """The nearest power of two."""
+    size = lax.stop_gradient(size)
+    return jnp.where(size > 0, lax.reduce_precision(size, jnp.finfo(size.dtype).nexp, 0), 1)
+
+
+@jax.custom_jvp
 def _flushed(sizes: Array) -> Array:
     """Zero where a share of it would underflow.
 
@@ -129,6 +170,9 @@ def _flushed(sizes: Array) -> Array:
     """
     limits = jnp.finfo(sizes.dtype)
     return jnp.where(jnp.abs(sizes) < limits.tiny / limits.eps, 0, sizes)
+
+
+_flushed.defjvps(lambda tangent, *_: tangent)  # a value that equals the mean still has a derivative
 
 
 class Scores(NamedTuple):
@@ -146,11 +190,15 @@ class Scores(NamedTuple):
 
     def merge(self, summary: Summary, Z: Array, u: Array) -> "Scores":
         """`Z` is x as `summary` standardises it, and `u` is (targets, rows)."""
-        largest = jnp.maximum(self.norm, jnp.abs(u).max(1))[:, None]
+        largest = lax.stop_gradient(jnp.maximum(self.norm, jnp.abs(u).max(1)))[:, None]
         past, squares = ratio(self.norm[:, None], largest) ** 2, ratio(u, largest) ** 2
         total = past + squares.sum(1, keepdims=True)
         factor = ratio(past * self.ratios(summary) ** 2 + matmul(squares, Z**2), total)
-        return Scores((largest * jnp.sqrt(total))[:, 0], jnp.sqrt(factor) * summary.spread[None, : summary.dim])
+        return Scores((largest * root(total))[:, 0], root(factor) * summary.spread[None, : summary.dim])
+
+    def joined(self, other: "Scores") -> "Scores":
+        norm = jnp.hypot(self.norm, other.norm)
+        return Scores(norm, jnp.hypot(*(ratio(each.norm, norm)[:, None] * each.spread for each in (self, other))))
 
     def factor(self, summary: Summary) -> Array:
         """kappa: how much more a coefficient varies than if the noise were even."""

@@ -10,17 +10,18 @@ from jax import Array
 
 from ..._bayes.forms import Rows
 from ..sums import matmul, ratio
+from .quadratics import Open
 from .solution import Solution
 from .summary import Summary
 
 
-def gram(summary: Summary, Z: Array, weights: Array, freedom: Array) -> Rows[Array]:
-    """A form whose b is zero. `weights` are those of the open rows Z in the summary.
+def gram(summary: Summary, Z: Array, rows: Open, curvature: Array, freedom: Array) -> Rows[Array]:
+    """A form whose b is zero. Z has the open `rows` in the summary's standard units.
 
     They show the closed rows' G well only along far fewer directions than they number. So for a fit with f degrees of
     freedom, that is drawn towards the identity by f / (f + rows), as in Ledoit and Wolf, 2004.
     """
-    closed = jnp.maximum(1 - ratio(weights.sum(), summary.weight.value), 0)
+    weights, closed = rows.total * curvature, jnp.maximum(1 - ratio(rows.w @ curvature, summary.weight.value), 0)
     unseen = closed * ratio(freedom, freedom + jnp.sum(weights > 0, dtype=weights.dtype))
     w = ratio(weights, weights.sum()) * (1 - unseen)
     seen = matmul(w, Z**2)
@@ -31,16 +32,16 @@ def gram(summary: Summary, Z: Array, weights: Array, freedom: Array) -> Rows[Arr
 def around(start: Solution, summary: Summary, form: Rows[Array], residuals: Array) -> Rows[Array]:
     """The form with b = G theta_0 + cov(z, residual)."""
     spread, unit = summary.spread[:-1], start.unit[0]
-    theta, r = start.estimate[0] * (spread / unit), (residuals - summary.mean.value[-1]) / unit
-    pull = summary.covariance.value[:, 0] * ratio(summary.unit[:-1], spread) * (summary.unit[-1] / unit)
+    theta, r = start.estimate[0] * ratio(spread, unit), ratio(residuals - summary.mean.value[-1], unit)
+    pull = summary.covariance.value[:, 0] * ratio(summary.unit[:-1], spread) * ratio(summary.unit[-1], unit)
     linear = jnp.where(spread > 0, pull, 0) - matmul(form.w * r, form.Z) + form.ridge * theta
     return form._replace(t=r + matmul(form.Z, theta), linear=linear)
 
 
-def following(closed: Summary, start: Solution, end: Solution, form: Rows[Array]) -> Summary:
-    """The closed rows' summary, with its residuals measured from `end` in place of `start`."""
-    pull = form.times(end.in_standard_units(end.estimate - start.estimate)[0])
-    change = pull * ratio(end.summary.spread[:-1], closed.unit[:-1]) * ratio(end.unit, closed.unit[-1:])
+def following(closed: Summary, start: Solution, end: Solution, units: Solution, form: Rows[Array]) -> Summary:
+    """The closed rows' summary, with its residuals measured from `end` in place of `start`. G is in those `units`."""
+    pull = form.times(units.in_standard_units(end.estimate - start.estimate)[0])
+    change = pull * ratio(units.summary.spread[:-1], closed.unit[:-1]) * ratio(units.unit, closed.unit[-1:])
     shift, has_rows = (
         jnp.pad(end.at_mean_of(closed) - start.at_mean_of(closed), (closed.dim, 0)),
         closed.weight.value > 0,

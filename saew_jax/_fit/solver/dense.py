@@ -86,7 +86,7 @@ def fitted(objective: Objective, near: Candidate) -> Dense:
     weights, is_linear = prior.pseudo_counts(np.zeros(1 + sweep.SLABS)) / 2, objective.loss.is_quadratic
     for sweeps in range(sweep.MOST):
         form, tau = quadratic.form, np.where(is_kept, quadratic.form.least_penalty, tau)
-        solved = form.solved(tau, nu, tableau.inverse_root, None)
+        solved = form.solved(tau, nu, tableau.inverse_root, ())
         promised = _step(objective, quadratic, theta, indices, Z, unit * solved.mean, tau)
         freedom, found = solved.shares.kept.sum(), objective.expansion(theta[:, indices] @ Z)
         dispersion = np.asarray(loo.dispersion_at(objective, theta))
@@ -102,12 +102,12 @@ def fitted(objective: Objective, near: Candidate) -> Dense:
             break
         tau, nu, weights = new.tau, new.nu, new.weights
         quadratic = quadratic if is_linear else _Quadratic.of(objective, Z[1:], theta[:, indices] @ Z, unit)
-    terms = quadratic.form.times_sigma(quadratic.Z, tau, tableau.inverse_root)
+    terms, selection = quadratic.form.times_sigma(quadratic.Z, tau, tableau.inverse_root), new.selection.sum()
     terms *= quadratic.Z
     v, error = design.constraints.intercept + terms.sum(1), float(dispersion) / quadratic.total  # of a lone coefficient
-    candidate = loo.of_ridge(objective, theta, v / quadratic.total, float(dispersion), new.selection / quadratic.total)
+    candidate = loo.of_ridge(objective, theta, v / quadratic.total, float(dispersion), selection / quadratic.total)
     # Now each column's term in each row's prediction, had that row been left out.
-    terms *= ((candidate.left_out - candidate.predictions)[0] / (v + new.selection))[:, None]
+    terms *= ((candidate.left_out - candidate.predictions)[0] / (v + selection))[:, None]
     terms += quadratic.Z * (coef := theta[0, indices[1:]])
     allowance = error * (_NEGLIGIBLE + _NEGLIGIBLE_A_FREEDOM * freedom)
     final = coef * ~_negligible(quadratic, coef, terms, is_kept, allowance)

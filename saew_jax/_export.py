@@ -1,0 +1,43 @@
+"""Importing this module teaches `jax.export` to serialise functions of `glm`'s states.
+
+The classes' names are written into what is exported, so they never change.
+"""
+
+import contextlib
+import json
+from typing import Any
+
+import numpy as np
+from jax import export
+
+from ._algorithms.glm.learner import Params, State
+from ._algorithms.glm.memory import Memory, Rows
+from ._algorithms.glm.posterior import Posterior
+from ._algorithms.glm.solution import Solution
+from ._algorithms.glm.summary import Count, Scores, Summary
+from ._algorithms.sums import Sum
+from ._drivers.loop import Run
+
+
+def _written(static_fields: tuple[Any, ...]) -> bytes:
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, type | np.dtype):
+            return {"dtype": np.dtype(value).name}
+        raise ValueError(f"jax.export cannot write the loss {value!r}. Export a function of `jax.tree.leaves(state)`.")
+
+    return json.dumps(static_fields, default=plain).encode()
+
+
+def _read(written: bytes) -> tuple[Any, ...]:
+    return tuple(json.loads(written, object_hook=lambda found: np.dtype(found["dtype"])))
+
+
+with contextlib.suppress(ValueError):  # on a reload, they are registered already
+    for _class in Params, State:
+        export.register_pytree_node_serialization(
+            _class, serialized_name=f"saew_jax.{_class.__name__}", serialize_auxdata=_written, deserialize_auxdata=_read
+        )
+    for _tuple in Count, Memory, Posterior, Rows, Run, Scores, Solution, Sum, Summary:
+        export.register_namedtuple_serialization(_tuple, serialized_name=f"saew_jax.{_tuple.__name__}")
