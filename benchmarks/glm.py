@@ -25,8 +25,7 @@ Rows = Iterator[list[Any]]
 BLOCK = 128
 CASES = {name: SIMULATIONS[name] for name in ("paper", "AR(1) 0.9", "d0 = 20, sigma = 0.3", "T = 300, d = 1,000")}
 CASES["60 weak effects"] = Simulation(d0=60, sigma=0.2, rho=0.7)
-# Tables are filled up to these widths with constant columns, and to whole blocks with rows of no weight, so that
-# a few programs serve them all.
+# Tables are filled up to these widths with constant columns, so that a few programs serve them all.
 _WIDTHS = 16, 64, 256
 # The quantile peer's linear programs are too slow past this many training rows, so all methods get no more.
 _MOST_ROWS = 9000
@@ -69,12 +68,8 @@ def intervals(options: argparse.Namespace) -> Rows:
 def _test_losses(task: Task, order: np.ndarray) -> list[float]:
     """Of the dense and the sparse model."""
     dim = task.X.shape[1]
-    rows, width = -len(order) % BLOCK, next((width for width in _WIDTHS if width >= dim), dim)
-    X = np.pad(task.X[order], ((0, rows), (0, width - dim)))
-    y, w = np.pad(task.y[order], (0, rows)), np.arange(len(X)) < len(order)
-    state = glm.init(glm.Params(width, **task.options))
-    for start in range(0, len(y), BLOCK):
-        state = glm.step(state, tuple(array[start : start + BLOCK] for array in (X, y, w)))
+    width = next((width for width in _WIDTHS if width >= dim), dim)
+    state = streamed(np.pad(task.X[order], ((0, 0), (0, width - dim))), task.y[order], **task.options)
     models = (state.estimate, state.intercept), (state.sparse_estimate, state.sparse_intercept)
     return [task.loss(np.asarray(coef[:dim], float), float(intercept)) for coef, intercept in models]
 

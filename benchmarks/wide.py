@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from sklearn.linear_model import LassoCV
@@ -47,9 +46,7 @@ def _ratios(tasks: list[Task]) -> list[float] | None:
     )
     if peer < PERFECT * np.mean(list(map(baseline_loss, tasks))):
         return None
-    found = [float(np.mean(list(map(solve, tasks))) / peer) for solve in (_fit, _glm)]
-    jax.clear_caches()  # Linux has room to map only some dozens of programs
-    return found
+    return [float(np.mean(list(map(solve, tasks))) / peer) for solve in (_fit, _glm)]
 
 
 def _of_file(path: str) -> Task:

@@ -36,7 +36,7 @@ def risk(loss, state):
 def test_the_sample_is_unbiased():
     rng = np.random.default_rng(0)
     w, sizes, values = rng.exponential(size=(3, 40)).astype(np.float32)
-    rows = Open(values[:, None], values, w, 0.5 * w, values, values)
+    rows = jax.device_put(Open(values[:, None], values, w, 0.5 * w, values, values))
 
     def total(step):
         kept = sample.drawn(rows, sizes, sample.lots(step, 10, 30), 10)[1]
@@ -75,7 +75,7 @@ def test_joined_summaries_hold_the_pooled_moments(seed, cut, offset):
     spread = np.sqrt(np.diag(covariance))
     np.testing.assert_allclose(summary.spread, spread, rtol=1e-4)
     np.testing.assert_allclose(
-        summary.centred(rows) / spread, (rows - np.average(rows * 1.0, 0, w)) / spread, atol=0.01
+        np.array(summary.centred(rows)) / spread, (rows - np.average(rows.astype(float), 0, w)) / spread, atol=0.01
     )
     expected = (covariance / np.outer(spread, spread))[:, :2]
     np.testing.assert_allclose(np.vstack(summary.correlations()), expected, atol=1e-4)
@@ -129,7 +129,7 @@ def test_classes_get_the_softmax_fit():
     state = learned("multinomial", X, y, classes=5)  # the last never comes
     assert (state.estimate.shape, state.predict(X[0]).shape, state.variance(X).shape) == ((5, NARROW), (5,), (3000, 5))
     np.testing.assert_allclose(state.predict(X).sum(1), 1, atol=1e-5)
-    np.testing.assert_allclose(state.predict(X), softmax(X @ state.estimate.T + state.intercept, 1), atol=1e-3)
+    np.testing.assert_allclose(state.predict(X), softmax(X @ state.estimate.T + state.intercept[None], 1), atol=1e-3)
     assert np.mean((state.predict(X)[:, :4] - truth) ** 2) < peer and state.predict(X)[:, 4].mean() < 1e-3
     by_class = learned("multinomial", X[order := np.argsort(y)], y[order], classes=5)
     assert np.mean((by_class.predict(X)[:, :4] - truth) ** 2) < 6 * peer
@@ -150,7 +150,7 @@ def test_a_gap_costs_only_its_own_target(loss):
         for k, alone in enumerate(learned(loss, X, y) for y in Y.T):
             np.testing.assert_array_less(abs(found.estimate[k] - alone.estimate), 0.75 * alone.standard_error)
             np.testing.assert_allclose(found.standard_error[k, 1:], alone.standard_error[1:], rtol=0.15)
-            assert found.intercept[k] == pytest.approx(alone.intercept, abs=0.03)
+            assert found.intercept[k] == pytest.approx(float(alone.intercept), abs=0.03)
 
 
 def test_held_rows_show_the_columns_of_all_rows():

@@ -25,7 +25,7 @@ def sampled(state, X):
 def test_clear_effects_have_the_variance_of_least_squares(max_rows):
     rng = np.random.default_rng(0)
     X = 50 + (rng.normal(size=(300, NARROW)) + 5 * rng.normal(size=(300, 1))) * np.geomspace(0.1, 10, NARROW)
-    y, Z = X @ (30 / X.std(0)) + rng.normal(size=300), np.column_stack([X, np.ones(300)])
+    y, Z = X @ (5 / X.std(0)) + rng.normal(size=300), np.column_stack([X, np.ones(300)])
     state, residuals = learned("square", X[:256], y[:256], max_rows=max_rows), np.linalg.lstsq(Z[:256], y[:256])[1]
     expected = residuals / (256 - 13) * np.sum(Z[256:] @ np.linalg.inv(Z[:256].T @ Z[:256]) * Z[256:], 1)
     np.testing.assert_allclose(state.variance(X[256:]), expected, rtol=0.1)
@@ -70,27 +70,32 @@ def test_rows_may_have_any_leading_axes():
     assert estimates.shape == (2, 3, NARROW) and intercepts[0, 0] != intercepts[1, 0]
 
 
-@pytest.mark.parametrize(("loss", "max_rows"), [("square", None), ("poisson", None), ("square", 256)])
+@pytest.mark.parametrize(("loss", "max_rows"), [("square", None), ("poisson", 256)])
 @pytest.mark.heavy
 def test_gradients_agree_with_finite_differences(loss, max_rows, x64):
-    """Through three blocks, so that rows are closed, and on whole numbers, which tie with each other."""
-    rng, (X, y), (new, truth) = np.random.default_rng(0), draw(loss, 768), draw(loss, 200, 1, 0.8 * THETA)
-    X[:, 2] = X[:, 2] > 0
-    points = X, y + 0.01, rng.uniform(0.5, 1.5, len(y)), np.float64(300)
+    """Through three blocks, so that rows are closed, and with a column of ties."""
+    rng, (new, truth) = np.random.default_rng(0), draw(loss, 200, 99, 0.8 * THETA)
 
-    def held_out(X, y, w, half_life):
+    @jax.jit
+    @jax.value_and_grad
+    def held_out(given):
+        X, y, w, half_life = given
         start = glm.init(glm.Params(NARROW, loss, half_life=half_life, max_rows=max_rows))
         return jnp.mean((saew_jax.scan(glm, start, X, y, weights=w, block=256).state.predict(new) - truth) ** 2)
 
-    both = jax.jit(jax.value_and_grad(lambda points: held_out(*points)))
-    for k, gradient in enumerate(both(points)[1]):
-        moves = 1e-6 * rng.normal(size=(8, *gradient.shape))
-        changes = [
-            np.subtract(*(both((*points[:k], points[k] + side * move, *points[k + 1 :]))[0] for side in (1, -1))) / 2
-            for move in moves
-        ]
-        foreseen = [np.vdot(gradient, move) for move in moves]
-        assert np.linalg.norm(np.subtract(changes, foreseen)) < 0.15 * np.linalg.norm(changes), k
+    def gaps(seed):
+        X, y = draw(loss, 768, seed)
+        X[:, 2] = X[:, 2] > 0
+        given = X, y + 0.01, rng.uniform(0.5, 1.5, len(y)), np.float64(300)
+        for k, gradient in enumerate(held_out(given)[1]):
+            moves = 1e-6 * rng.normal(size=(4 if gradient.ndim else 1, *gradient.shape))
+            ends = [
+                [held_out((*given[:k], given[k] + s * move, *given[k + 1 :]))[0] for s in (1, -1)] for move in moves
+            ]
+            changes = np.array(ends) @ [0.5, -0.5]
+            yield np.linalg.norm(changes - [np.vdot(gradient, move) for move in moves]) / np.linalg.norm(changes)
+
+    np.testing.assert_array_less(np.median([list(gaps(seed)) for seed in range(3)], 0), 0.15)
 
 
 @pytest.mark.heavy

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -44,7 +45,9 @@ def by_rows(function: Callable[..., Result], static: tuple[str, ...] = ()) -> Ca
 
 @functools.cache
 def _options(is_small: bool) -> dict[str, bool | int | str] | None:
-    options = _QUICK | _SMALL if is_small and jax.default_backend() == "cpu" else _QUICK
+    """But for those that the user has set."""
+    wanted = _QUICK | _SMALL if is_small and jax.default_backend() == "cpu" else _QUICK
+    options = {name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(np.int32(0)).compile()
     except jax.errors.JaxRuntimeError:  # a release of XLA without one of them

@@ -10,11 +10,15 @@ from typing import TypeVar
 
 import jax
 from jax import lax
+from jax.extend.core.primitives import stop_gradient_p
+from jax.interpreters import ad
 
 A = TypeVar("A")
 B = TypeVar("B")
 # Each of a batch's matrices, stacked, holds about this many numbers: 256 MiB in float32.
 _BATCH_NUMBERS = 2**26
+# `grad` of `vmap` batches a derivative's branches, which JAX 0.10 does by a `stop_gradient` that it cannot transpose.
+ad.primitive_transposes.setdefault(stop_gradient_p, lambda cotangent, _: [None])
 
 
 def over_targets(function: Callable[[A], B], arguments: A, dim: int) -> B:
@@ -32,7 +36,13 @@ def safe_to_vmap(function: Callable[..., B]) -> Callable[..., B]:
     """
     function = jax.default_matmul_precision("highest")(_on_any_mesh(function))
     wrapped = jax.custom_jvp(in_turn(function))
-    wrapped.defjvp(functools.partial(jax.jvp, function))
+
+    @wrapped.defjvp
+    def with_tangent(primals: tuple[object, ...], tangents: tuple[object, ...]) -> tuple[B, B]:
+        found, tangent = jax.jvp(function, primals, tangents)
+        # JAX needs a `vmap` to batch the same results here as without a derivative, which is all of them.
+        return in_turn(lambda found, _: found)(found, primals), tangent
+
     return jax.jit(wrapped)
 
 

@@ -13,7 +13,7 @@ Data = TypeVar("Data")
 Point = TypeVar("Point")
 # The equation is solved by so many substitutions, which converge as the sweeps do. A step takes about as many of those,
 # so more would be further from the derivative of what it computes.
-_TERMS = 6
+_TERMS = 8
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -85,7 +85,7 @@ def is_split(given: Given) -> bool:
 
 def padded_length(rows: int, dim: int) -> int:
     """One of a few lengths, since each takes seconds to compile. A single row keeps a program of its own."""
-    length = min(1 << (_FREE_VALUES // dim).bit_length() >> 1, _FREE_ROWS) or 1
+    length = min(1 << (_FREE_VALUES // int(dim)).bit_length() >> 1, _FREE_ROWS) or 1
     while length < rows and length * _GROWTH * dim <= _CHEAP_VALUES:
         length *= _GROWTH
     step = 1 << max(rows.bit_length() - _LEADING_BITS, 0)
