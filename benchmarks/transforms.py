@@ -94,10 +94,15 @@ def gradients(options: argparse.Namespace) -> Rows:
                 y = y + 0.01 * (loss == "poisson")  # so that a smaller one is a count too
                 given, new = (X[:400], y[:400], rng.uniform(0.5, 1.5, 400), np.float64(200)), (X[400:], y[400:])
                 gaps.append([_gap(value, given, new, k, each, rng) for k, each in enumerate(gradient(given, *new))])
-            calls = {f: lambda f=f, rows=(given, *new): jax.block_until_ready(f(*rows)) for f in (value, gradient)}
+            calls = {"step": functools.partial(_ready, value, given, *new)}
+            calls["gradient"] = functools.partial(_ready, gradient, given, *new)
             plain, with_gradient = (seconds for seconds, _ in report.race(calls, 5).values())
         medians = ["" if (k, loss) == (1, "logistic") else f"{each:.1%}" for k, each in enumerate(np.median(gaps, 0))]
         yield [loss, dim, d0, *medians, with_gradient / plain]
+
+
+def _ready(function: Any, *arguments: Any) -> Any:
+    return jax.block_until_ready(function(*arguments))
 
 
 def _gap(value: Any, given: tuple[Any, ...], new: Any, k: int, gradient: Any, rng: np.random.Generator) -> float:
@@ -107,7 +112,7 @@ def _gap(value: Any, given: tuple[Any, ...], new: Any, k: int, gradient: Any, rn
     return float(np.linalg.norm(changes - [np.vdot(gradient, move) for move in moves]) / np.linalg.norm(changes))
 
 
-def _class_tasks() -> Iterator[tuple[str, list[tuple[np.ndarray, ...]]]]:
+def _class_tasks() -> Iterator[tuple[str, list[tuple[Any, Any, Any, Any]]]]:
     splits = []
     for seed, rng in enumerate(map(np.random.default_rng, range(3))):
         X, theta = Simulation(rows=7000, dim=60, rho=0.5).draw(seed)[0], rng.normal(size=(60, 6))

@@ -23,7 +23,8 @@ from saew_jax._cli.main import main
 ROOT = Path(__file__).parent.parent
 SURFACE = {
     "": "Aggregation Backtest Calibrated Model Run aggregate backtest calibrate fit load scan sweep",
-    **dict.fromkeys([".auto", ".boa", ".eg", ".glm", ".mlpoly", ".rda", ".saew"], "Params State init step"),
+    **dict.fromkeys([".auto", ".boa", ".eg", ".mlpoly", ".rda", ".saew"], "Params State init step"),
+    ".glm": "Params State init merge step",
     ".ball": "BOA EG FOCUSED Params State Subroutine init lift step",
     ".bounds": "cumulative_risk gradient_bound l2_error risk square_loss_risk",
     ".losses": "logistic pinball square",

@@ -31,6 +31,9 @@ from .._data import tables
 from .._drivers import grid as grids
 from .._drivers import loop
 
+# `scan` fills glm's rows up to this many values. It reads none of those, and they take a millisecond to make.
+_LEAST_VALUES = 2**20
+
 
 def scan(
     algorithm: Algorithm,
@@ -73,8 +76,9 @@ def scan(
     given = _glm_rows(state, X, y, weights, loss)
     count, steps, is_alone = len(given.w), None, quick.is_top_level(state, given)
     if is_alone and count and record is None and not glm_rows.is_split(given):  # few lengths, and so few programs
-        length = glm_rows.padded_length(count, state.params.dim)
-        steps, count = on_device(np.array(math.ceil(count / block), np.int32)), length
+        dim, steps = state.params.dim, on_device(np.array(math.ceil(count / block), np.int32))
+        block = min(block, glm_rows.padded_length(count, dim))
+        count = glm_rows.padded_length(max(count, _LEAST_VALUES // (dim + 1 + given.Y.shape[1])), dim)
     (X, y, weights), block = _whole_blocks(given, count, block)
     run = loop.run_quickly(block) if is_alone else loop.run
     return run(algorithm.step, state, X, y, None, block, record, every, weights, steps)

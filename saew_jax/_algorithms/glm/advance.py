@@ -76,10 +76,12 @@ def _ages(counts: Array) -> tuple[Array, Array]:
 
 
 def _is_finite(count: Count, solutions: Solution, memories: Scores | Memory) -> Array:
-    """A covariance is, if the variances are. The open rows were when they came."""
+    """The products of two columns are, if the variances are. The open rows were when they came."""
     sums = [solutions.summary, *([memories.closed, memories.columns] if isinstance(memories, Memory) else [])]
     others = (memories.open[1:], memories.scores) if isinstance(memories, Memory) else memories
-    leaves = jax.tree.leaves((count, solutions[1:], [each[:-1] for each in sums], others))
+    leaves = jax.tree.leaves(
+        (count, solutions[1:], [each[:-1] if each.has_products else each for each in sums], others)
+    )
     return jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in leaves])).all()
 
 

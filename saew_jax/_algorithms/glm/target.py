@@ -62,7 +62,7 @@ def of_each(read: Callable[[Target], Reading], loss: RowLoss, source: Source) ->
 
     def of_target(own: tuple[Array, Array, Array, Array, tuple[Array, Array, Array | None], tuple]) -> Reading:
         b, fit, n, kappa, readings, part = own
-        problem = Problem(own_form or CrossProducts(G, b), b, fit, part[0].h, n, kappa, units)
+        problem = Problem(own_form or CrossProducts(G, b), b, fit, part[0].h, n, kappa, jnp.where(n > 1, units, 0))
         return read(Target(problem, *readings, solution.summary, *part))
 
     merged = solution._replace(summary=summary)
