@@ -131,8 +131,8 @@ class Rows(NamedTuple, Generic[Side]):
         c = xp.clip(S / xp.maximum(1 - v * S, epsilon(v)) + self.ridge, rounding(v), self.diagonal)
 
         def variances(Z: Side) -> Side:
-            covariances = kernel if Z is self.Z else self.Z @ (Z * v[None]).T
-            return xp.maximum(Z**2 @ v - ((root @ covariances) ** 2).sum(0), 0)
+            own, shared = (kernel.diagonal(), kernel) if Z is self.Z else (Z**2 @ v, self.Z @ (Z * v[None]).T)
+            return xp.maximum(own - ((root @ shared) ** 2).sum(0), 0)
 
         return Solved(mean, tau * mean - nu, c, _shares(c, tau), tuple(map(variances, asked)))
 
