@@ -54,7 +54,7 @@ def _with_block(state: State, given: rows.Given) -> State:
         return expansion.arrival(*own[:2], Block(X, own[2][:, None], own[3], decay)), X
 
     if is_shared(params):
-        targets = square.Target(_numbers(tally), tally.has_gaps, before.counts.weight.value * decay, weights, seen)
+        targets = square.TargetRows(_numbers(tally), tally.has_gaps, before.counts.weight.value * decay, weights, seen)
         new = _stacked(square.learn(_only(state.solutions), _only(state.memories), Block(X, Y, w, decay), targets))
     else:
         each = state.solutions, state.memories, Y.T, weights
@@ -121,7 +121,7 @@ def _with_summaries(a: State, b: State, first: Tally, second: Tally, tally: Tall
         summary = gaps.carried(summary, tally.has_gaps, *over_targets(fitted, each, dim))
     nothing = jnp.zeros((1, dim + len(weights)), weights.dtype)
     block = Block(nothing[:, :dim], nothing[:, dim:], nothing[:, 0], jnp.ones((), weights.dtype))
-    targets = square.Target(_numbers(tally), tally.has_gaps, weights, block.Y.T, seen)
+    targets = square.TargetRows(_numbers(tally), tally.has_gaps, weights, block.Y.T, seen)
     return _stacked(square.learn(one._replace(summary=summary), its_scores.joined(others_scores), block, targets))
 
 

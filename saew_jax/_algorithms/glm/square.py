@@ -20,7 +20,7 @@ from .summary import Block, Scores, Seen, Summary
 _SWEEPS_A_ROUND = 6
 
 
-class Target(NamedTuple):
+class TargetRows(NamedTuple):
     """One target's part in a step."""
 
     number: Array
@@ -38,7 +38,7 @@ class _Problem(NamedTuple):
     past: Scores
     block: Block
     Z: Array
-    targets: Target
+    targets: TargetRows
 
 
 class _Progress(NamedTuple):
@@ -47,7 +47,7 @@ class _Progress(NamedTuple):
     scores: Scores
 
 
-def learn(solution: Solution, past: Scores, block: Block, targets: Target) -> tuple[Solution, Scores]:
+def learn(solution: Solution, past: Scores, block: Block, targets: TargetRows) -> tuple[Solution, Scores]:
     """Merge the block, then sweep for each target until it settles."""
     before, past, dim = solution.summary.discounted(block.decay), past.discounted(block.decay), block.X.shape[1]
     summary = before.merge(jnp.concatenate([block.X, block.Y], 1), block.w)
@@ -68,7 +68,7 @@ def _search(problem: _Problem, first: _Progress) -> _Progress:
     """A round renews the scores, and then sweeps. The last one only does the former."""
     Sweeping = tuple[Posterior, Fit, Array, Array]  # then the sweeps so far, and whether to go on
 
-    def settle(own: tuple[Sweeping, Target, Array]) -> Sweeping:
+    def settle(own: tuple[Sweeping, TargetRows, Array]) -> Sweeping:
         start, target, kappa = own
         view, last = _view(problem, target), jnp.minimum(start[2] + _SWEEPS_A_ROUND, sweep.MOST)
 
@@ -92,7 +92,7 @@ def _search(problem: _Problem, first: _Progress) -> _Progress:
 
 
 def _once_more(problem: _Problem, now: _Progress) -> _Progress:
-    def swept(own: tuple[Posterior, Target, Array]) -> tuple[Posterior, Fit]:
+    def swept(own: tuple[Posterior, TargetRows, Array]) -> tuple[Posterior, Fit]:
         return _swept(_view(problem, own[1]), own[1].seen, own[2], own[0], None)
 
     scores = _scores(problem, now.posterior, now.fit)
@@ -100,7 +100,7 @@ def _once_more(problem: _Problem, now: _Progress) -> _Progress:
     return _Progress(*over_targets(swept, each, len(problem.G)), scores)
 
 
-def _view(problem: _Problem, target: Target) -> View:
+def _view(problem: _Problem, target: TargetRows) -> View:
     summary, block, dim, k = problem.summary, problem.block, len(problem.G), target.number
 
     def shared() -> View:
