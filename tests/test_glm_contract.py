@@ -27,7 +27,7 @@ def block(loss, seed=0):
 
 @pytest.mark.parametrize(("loss", "max_rows"), [("square", None), ("logistic", None), ("square", 200)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_pure_stable_and_traced_once(loss, max_rows, dtype, x64):
     traces = []
 
@@ -56,7 +56,7 @@ def test_states_are_saved_and_go_on(loss, tmp_path):
 
 
 @both_methods
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_a_new_state_can_be_donated(loss):
     params, step = glm.Params(NARROW, loss, half_life=jnp.float32(99)), jax.jit(glm.step, donate_argnums=0)
     donated = step(step(glm.init(params), block(loss)), block(loss, 1))
@@ -129,7 +129,7 @@ print(max(np.abs(np.array(both(*X)) - 1).max() for _ in range(10)))"""
 
 @both_methods
 @pytest.mark.parametrize("is_batched", [False, True])
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_the_code_for_accelerators_agrees(loss, is_batched, monkeypatch):
     """On a machine that has one, a CPU must still solve in turn. The batches give the same models."""
     X, y = draw(loss, 2 * BLOCK)
