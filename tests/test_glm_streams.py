@@ -153,6 +153,7 @@ def test_a_gap_costs_only_its_own_target(loss):
             assert found.intercept[k] == pytest.approx(float(alone.intercept), abs=0.03)
 
 
+@pytest.mark.heavy
 def test_held_rows_show_the_columns_of_all_rows():
     """In the last ones, two columns are copies. Those alone could not tell them apart."""
     X, _ = draw("square", 4096)

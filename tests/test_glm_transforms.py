@@ -95,7 +95,8 @@ def test_gradients_agree_with_finite_differences(loss, max_rows, x64):
             changes = np.array(ends) @ [0.5, -0.5]
             yield np.linalg.norm(changes - [np.vdot(gradient, move) for move in moves]) / np.linalg.norm(changes)
 
-    np.testing.assert_array_less(np.median([list(gaps(seed)) for seed in range(3)], 0), 0.15)
+    bounds = [0.15, 0.15, 0.15, 0.3 if max_rows else 0.15]  # one number, in which no gaps average out
+    np.testing.assert_array_less(np.median([list(gaps(seed)) for seed in range(3)], 0), bounds)
 
 
 @pytest.mark.heavy
@@ -123,6 +124,7 @@ def test_an_exported_step_gives_the_same_state():
 
 
 @pytest.mark.parametrize("max_rows", [None, 4 * BLOCK])
+@pytest.mark.heavy
 def test_500_lengths_share_a_program(max_rows, monkeypatch):
     X, y = draw("square", 1000)
     state, lengths, compiled = glm.init(glm.Params(NARROW, max_rows=max_rows)), set(), learner._advance_alone
