@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from . import quick
 from .control import select
 from .gradient import Dense, Gradient, Outer
 from .sums import increment, matmul
@@ -73,6 +74,7 @@ def on_device(values: Any, dtype: Any = None, rows: int | None = None) -> Array:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _padded(values: Array, rows: int) -> Array:
+    quick.make_room()
     return jnp.pad(values, [(0, rows - len(values))] + [(0, 0)] * (values.ndim - 1))
 
 
