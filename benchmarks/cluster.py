@@ -14,7 +14,7 @@ from distributed import Client, get_task_stream
 from distributed.protocol import serialize_bytes
 
 import saew_jax
-from saew_jax._api.model import contents
+from saew_jax._tables.model.model import contents
 
 from . import problems, report
 
@@ -122,7 +122,7 @@ def traffic() -> Rows:
     """Serialised as `distributed` would send them, on the local scheduler."""
     from dask.callbacks import Callback
 
-    from saew_jax._api.cluster.tasks import Part
+    from saew_jax._tables.cluster.tasks import Part
 
     sizes: dict[str, list[int]] = {}
 

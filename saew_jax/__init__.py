@@ -7,12 +7,12 @@ from . import _moved  # noqa: F401
 
 if TYPE_CHECKING:
     from ._api.aggregation import Aggregation, aggregate
-    from ._api.backtest import Backtest, backtest
     from ._api.calibrate import Calibrated, calibrate
     from ._api.drivers import scan, sweep
-    from ._api.fitting import fit
-    from ._api.model import Model, load
     from ._drivers.loop import Run
+    from ._tables.model.backtest import Backtest, backtest
+    from ._tables.model.fitting import fit
+    from ._tables.model.model import Model, load
 
 __version__ = "0.2.0"
 
@@ -35,11 +35,11 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["Calibrated", "calibrate"], "._api.calibrate"),
     **dict.fromkeys(["Aggregation", "aggregate"], "._api.aggregation"),
-    **dict.fromkeys(["Backtest", "backtest"], "._api.backtest"),
+    **dict.fromkeys(["Backtest", "backtest"], "._tables.model.backtest"),
     "Run": "._drivers.loop",
     **dict.fromkeys(["scan", "sweep"], "._api.drivers"),
-    **dict.fromkeys(["Model", "load"], "._api.model"),
-    "fit": "._api.fitting",
+    **dict.fromkeys(["Model", "load"], "._tables.model.model"),
+    "fit": "._tables.model.fitting",
 }
 _MODULES = (
     "auto",

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from jax import export
 
-from ._algorithms.glm.learner import Params, State
-from ._algorithms.glm.memory import Memory, Rows
-from ._algorithms.glm.posterior import Posterior
-from ._algorithms.glm.solution import Solution
-from ._algorithms.glm.summary import Count, Scores, Summary
 from ._algorithms.sums import Sum
 from ._drivers.loop import Run
+from ._glm.learner import Params, State
+from ._glm.memory import Memory, Rows
+from ._glm.posterior import Posterior
+from ._glm.solution import Solution
+from ._glm.summary import Count, Scores, Summary
 
 
 def _written(static_fields: tuple[Any, ...]) -> bytes:

@@ -7,13 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from . import _extras
-from ._api.estimator import Estimator, LogLinked, Regressor, aligned_targets
-from ._api.model import contents, without_state
-from ._data import tables
 from ._losses.logistic import Logistic
 from ._losses.poisson import Poisson
 from ._losses.quantile import Quantile
 from ._losses.tweedie import USUAL_POWER, Tweedie
+from ._tables.inputs import arrays
+from ._tables.model.estimator import Estimator, LogLinked, Regressor, aligned_targets
+from ._tables.model.model import contents, without_state
 
 with _extras.needing("sklearn"):
     from sklearn.base import ClassifierMixin
@@ -176,12 +176,12 @@ class SAEWClassifier(ClassifierMixin, Estimator):
 
     def _classify(self, X: Any, y: Any, classes: Any, sample_weight: Any, first: bool) -> Self:
         X, y = self._checked(X, y, first)
-        if tables.is_dask(X) and first and classes is None:
+        if arrays.is_dask(X) and first and classes is None:
             found = self._learn(X, y, first, sample_weight=sample_weight).model_.classes
             dtype = getattr(y.dtype, "numpy_dtype", y.dtype)  # behind pandas' nullable and Arrow types
             self.classes_ = np.array(found, dtype if dtype.kind in "biuf" else None)
             return self
-        if not tables.is_dask(X):
+        if not arrays.is_dask(X):
             check_classification_targets(y)
         known = np.unique(y if classes is None else classes) if first else self.classes_
         if len(known) < 2:
@@ -191,8 +191,8 @@ class SAEWClassifier(ClassifierMixin, Estimator):
         # Two classes that are known beforehand are learned as 0 and 1.
         labels = np.array(self.model_.classes) if not first else np.arange(2) if len(known) == 2 else known
         relabelled = functools.partial(_relabelled, known, labels)
-        if tables.is_dask(y):
-            from ._api.cluster import collections
+        if arrays.is_dask(y):
+            from ._tables.cluster import collections
 
             relabelled = functools.partial(collections.each_value, relabelled, labels.dtype)
         self._learn(X, relabelled(y), first, labels, sample_weight=sample_weight)
@@ -201,7 +201,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
 
     def _lazily(self, method: str, X: Any, like: np.ndarray) -> Any:
         """A method on each partition, by a copy that is small to send."""
-        from ._api.cluster import collections
+        from ._tables.cluster import collections
 
         light = copy.copy(self)
         light.model_ = without_state(self.model_)
@@ -214,7 +214,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
             X: The rows.
         """
         inside = contents(self._fitted())
-        if tables.is_dask(X):
+        if arrays.is_dask(X):
             return self._lazily("decision_function", X, inside.shaped(np.zeros((0, len(self.classes_)))))
         return inside.shaped(inside.linear_predictions(self._rows(X)))
 
@@ -225,7 +225,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
             X: The rows.
         """
         model = self._fitted()
-        if tables.is_dask(X):
+        if arrays.is_dask(X):
             return self._lazily("predict_proba", X, np.zeros((0, len(self.classes_))))
         chances = model.predict(self._rows(X))
         return chances if chances.ndim == 2 else np.column_stack([1 - chances, chances])
@@ -237,7 +237,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
             X: The rows.
         """
         check_is_fitted(self)
-        if tables.is_dask(X):
+        if arrays.is_dask(X):
             return self._lazily("predict", X, self.classes_[:0])
         scores = self.decision_function(X)
         return self.classes_[scores.argmax(1) if scores.ndim == 2 else (scores > 0).astype(int)]
@@ -248,7 +248,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
         Args:
             X, y, sample_weight: The rows to score, as for `fit`.
         """
-        return float(super().score(X, aligned_targets(X, y), tables.aligned(X, "sample_weight", sample_weight)))
+        return float(super().score(X, aligned_targets(X, y), arrays.aligned(X, "sample_weight", sample_weight)))
 
     @property
     def coef_(self) -> np.ndarray:

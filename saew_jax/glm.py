@@ -1,6 +1,6 @@
 """Exponential weights under a sparsity prior: a pure JAX learner of raw rows, with nothing to tune."""
 
 from . import _export, _flax  # noqa: F401
-from ._algorithms.glm.learner import Params, State, init, merge, step
+from ._glm.learner import Params, State, init, merge, step
 
 __all__ = ["Params", "State", "init", "merge", "step"]

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _extras
-from ._api.model import Model, contents
-from ._display import text
+from . import _text as text
+from ._tables.model.model import Model, contents
 
 with _extras.needing("plot"):
     from matplotlib import pyplot, ticker

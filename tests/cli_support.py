@@ -3,12 +3,14 @@
 import contextlib
 import io
 import json
+import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+from saew_jax._cli.main import main  # as the launchers of all releases do, which write fixtures with this file
 
-from saew_jax._cli.main import main
+COMMAND = [sys.executable, "-c", f"import sys; from {main.__module__} import main; sys.exit(main())"]
 
 
 def saew(*words, status=0):

@@ -2,7 +2,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from saew_jax._fit import compiling
+from saew_jax._tables.engine import compiling
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -43,4 +43,4 @@ def unoptimised_children(monkeypatch):
 @pytest.fixture
 def few_opened(monkeypatch):
     """So that a few dozen partitions are enough for rounds that read new ones."""
-    monkeypatch.setattr("saew_jax._api.cluster.rounds._OPENED", 16)
+    monkeypatch.setattr("saew_jax._tables.cluster.rounds._OPENED", 16)

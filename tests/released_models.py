@@ -65,7 +65,13 @@ def stream(name):
 
 
 def limits(name):
-    return mock.patch.multiple("saew_jax._fit.config", **CROWDING) if name == "crowded" else contextlib.nullcontext()
+    """The module has another place in each release."""
+    assert saew_jax.fit
+    return (
+        mock.patch.multiple("saew_jax._tables.engine.config", **CROWDING)
+        if name == "crowded"
+        else contextlib.nullcontext()
+    )
 
 
 def part(name, start, stop):

@@ -13,9 +13,9 @@ import pytest
 
 import saew_jax
 from saew_jax import fit
-from saew_jax._cli.main import main
-from saew_jax._data import tables
-from saew_jax._data.calendars import Calendar, Span
+from saew_jax._tables.command.main import main
+from saew_jax._tables.inputs import arrays
+from saew_jax._tables.terms.calendars import Calendar, Span
 from saew_jax.estimators import SAEWRegressor
 
 ZONE, TRAIN = "Europe/Paris", 2400
@@ -44,7 +44,7 @@ def later_error(predictions):
 def test_terms_mean_what_pandas_says():
     seconds = np.random.default_rng(0).integers(-(10**9), 3 * 10**9, 2000)
     stamp = pd.Series(pd.to_datetime(seconds, unit="s", utc=True)).dt.tz_convert("America/New_York")
-    stamps = tables.frame(stamp.to_frame("t"), "X").stamps("t")
+    stamps = arrays.frame(stamp.to_frame("t"), "X").stamps("t")
     calendar = Calendar.planned("t", Span.of(stamps)._replace(step=60), True)
     found, clock = pd.DataFrame(calendar.values(calendar.local(stamps)), columns=calendar.terms), stamp.dt
     day = (clock.hour + clock.minute / 60 + clock.second / 3600) / 24

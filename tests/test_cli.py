@@ -5,23 +5,21 @@ import os
 import signal
 import stat
 import subprocess
-import sys
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from cli_support import FRAME, predictions, saew, saew_json
+from cli_support import COMMAND, FRAME, predictions, saew, saew_json
 from sklearn.datasets import dump_svmlight_file
 from support import NARROW, assert_same_model, linear, python
 
 import saew_jax
 from saew_jax import Model
-from saew_jax._cli.files.delimited import Delimited
-from saew_jax._cli.scores import Scorer
+from saew_jax._tables.command.scores import Scorer
+from saew_jax._tables.files.delimited import Delimited
 
-COMMAND = [sys.executable, "-c", "import sys; from saew_jax._cli.main import main; sys.exit(main())"]
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
 

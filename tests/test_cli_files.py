@@ -16,7 +16,7 @@ from cli_support import FRAME, saew, saew_json
 from hypothesis import given
 from hypothesis import strategies as st
 
-from saew_jax._cli.files import streams
+from saew_jax._tables.files import streams
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 CLEAN = FRAME.to_csv(index=False)

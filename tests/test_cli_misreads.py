@@ -4,7 +4,6 @@ import bz2
 import lzma
 import os
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -123,7 +122,11 @@ def test_full_width_names_match():
 def test_identifiers_survive_a_code_page():
     TABLE.assign(town="Łódź 東京").to_csv("t.csv", index=False)
     saew("fit t.csv --target y --ignore town --out m")
-    command = [sys.executable, "-c", "from saew_jax._cli.main import main; main('predict m t.csv --id town'.split())"]
+    command = [
+        sys.executable,
+        "-c",
+        "from saew_jax._tables.command.main import main; main('predict m t.csv --id town'.split())",
+    ]
     done = subprocess.run(command, capture_output=True, check=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
     assert done.stdout.count("Łódź 東京".encode()) == 300
 

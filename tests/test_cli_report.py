@@ -10,7 +10,7 @@ from cli_support import FRAME, long_table, predictions, saew, saew_json
 from sklearn import metrics
 from support import NARROW, task
 
-from saew_jax._cli.files.delimited import Delimited
+from saew_jax._tables.files.delimited import Delimited
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 PEERS = {

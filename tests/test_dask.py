@@ -17,8 +17,8 @@ import saew_jax
 from benchmarks import problems, report
 from benchmarks.cluster import held_out, partitioned
 from saew_jax import fit
-from saew_jax._api.cluster.rounds import _spread
-from saew_jax._fit import config
+from saew_jax._tables.cluster.rounds import _spread
+from saew_jax._tables.engine import config
 from saew_jax.estimators import SAEWClassifier, SAEWRegressor
 
 pytestmark = pytest.mark.usefixtures("few_opened")
@@ -227,4 +227,4 @@ def test_refusals_come_before_any_reading(call, message):
 
 
 def test_a_workers_tasks_import_no_jax():
-    assert python("import sys, saew_jax._api.cluster.collections; print('jax' in sys.modules)").strip() == "False"
+    assert python("import sys, saew_jax._tables.cluster.collections; print('jax' in sys.modules)").strip() == "False"

@@ -12,12 +12,11 @@ from scipy.special import expit, softmax
 
 from benchmarks import planted, problems
 from saew_jax import fit, glm
-from saew_jax._algorithms.glm import backend as on_device
-from saew_jax._bayes import backend
+from saew_jax._bayes import backend, debiasing
 from saew_jax._bayes.forms import CrossProducts
 from saew_jax._bayes.stepwise import Quadratic
-from saew_jax._fit.solver import tableau
-from saew_jax._inference import debiasing
+from saew_jax._glm import backend as on_device
+from saew_jax._tables.engine.solver import tableau
 
 ROWS, DIM = 300, 40
 SIDES = {

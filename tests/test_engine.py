@@ -11,19 +11,19 @@ from scipy.optimize import minimize_scalar
 from scipy.special import log_softmax, logsumexp
 
 from saew_jax import losses as public
-from saew_jax._fit import linear, progressive, schedule
-from saew_jax._fit.config import Config
-from saew_jax._fit.constraints import Constraints
-from saew_jax._fit.grid import learner
-from saew_jax._fit.linear import Linear, Units
-from saew_jax._fit.moments import Moments
-from saew_jax._fit.rows import Rows
 from saew_jax._losses import LOSSES, target
 from saew_jax._losses.base import Smoothing
 from saew_jax._losses.logistic import Logistic
 from saew_jax._losses.multinomial import Multinomial
 from saew_jax._losses.quantile import Quantile
 from saew_jax._losses.square import Square
+from saew_jax._tables.engine import linear, progressive, schedule
+from saew_jax._tables.engine.config import Config
+from saew_jax._tables.engine.constraints import Constraints
+from saew_jax._tables.engine.grid import learner
+from saew_jax._tables.engine.linear import Linear, Units
+from saew_jax._tables.engine.moments import Moments
+from saew_jax._tables.engine.rows import Rows
 
 RNG = np.random.default_rng(0)
 HEADS = [*(kind().heads(None, 2)[-1] for kind in LOSSES.values()), Quantile(0.8)]

@@ -7,7 +7,7 @@ from support import NARROW, WIDE, linear, task
 
 import saew_jax
 from benchmarks import peers, problems
-from saew_jax._fit import config
+from saew_jax._tables.engine import config
 
 
 def error(coef, theta):

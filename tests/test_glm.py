@@ -17,7 +17,7 @@ import saew_jax
 from benchmarks.problems import Simulation
 from benchmarks.report import error
 from saew_jax import glm
-from saew_jax._algorithms.glm.summary import Summary
+from saew_jax._glm.summary import Summary
 
 BLOCK = 64
 THETA = np.zeros(NARROW)

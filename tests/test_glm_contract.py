@@ -16,7 +16,7 @@ from test_glm import BLOCK, FIELDS, THETA, assert_near, draw, learned
 import saew_jax
 from examples import prices
 from saew_jax import glm, losses
-from saew_jax._algorithms.glm import batching
+from saew_jax._glm import batching
 
 both_methods = pytest.mark.parametrize("loss", ["square", "logistic"])
 

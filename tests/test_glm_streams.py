@@ -16,9 +16,9 @@ from test_glm import PEERS, THETA, assert_near, assert_sound, draw, each_loss, l
 from test_released_states import GLM
 
 from saew_jax import glm
-from saew_jax._algorithms.glm import sample
-from saew_jax._algorithms.glm.quadratics import Open
-from saew_jax._algorithms.glm.summary import Summary
+from saew_jax._glm import sample
+from saew_jax._glm.quadratics import Open
+from saew_jax._glm.summary import Summary
 
 LOSSES = {
     "square": lambda p, y: (p - y) ** 2,

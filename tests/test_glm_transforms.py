@@ -10,7 +10,7 @@ from test_glm import BLOCK, THETA, draw, learned
 import saew_jax
 from saew_jax import glm
 from saew_jax._algorithms import quick
-from saew_jax._algorithms.glm import learner, rows
+from saew_jax._glm import learner, rows
 
 KEYS = jax.random.split(jax.random.key(0), 2000)
 

@@ -15,7 +15,7 @@ from scipy.special import expit
 import saew_jax
 from benchmarks import inference, planted, problems
 from saew_jax import fit
-from saew_jax._cli.main import main
+from saew_jax._tables.command.main import main
 
 FAMILIES = {
     "square": sm.families.Gaussian(),

@@ -12,7 +12,7 @@ from support import assert_same_model, linear, task
 
 import saew_jax
 from saew_jax import backtest, fit
-from saew_jax._fit import intervals
+from saew_jax._tables.engine import intervals
 
 BAND = {"loss": "quantile", "quantile": [0.9, 0.1]}
 

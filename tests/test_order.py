@@ -12,7 +12,7 @@ from support import NARROW, WIDE, assert_same_model, linear, task
 
 import saew_jax
 from benchmarks.orders import ORDERS, Ordered
-from saew_jax._fit import config, final
+from saew_jax._tables.engine import config, final
 
 OPTIONS = [{"loss": "square"}, {"loss": "logistic"}, *({"loss": "quantile", "quantile": q} for q in (0.05, 0.5, 0.99))]
 OPTIONS += [{"loss": "poisson"}, {"loss": "multinomial", "classes": [0, 1, 2]}]

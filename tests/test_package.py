@@ -18,7 +18,7 @@ from cli_support import saew
 from support import python
 
 import saew_jax
-from saew_jax._cli.main import main
+from saew_jax._tables.command.main import main
 
 ROOT = Path(__file__).parent.parent
 SURFACE = {

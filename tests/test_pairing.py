@@ -15,7 +15,7 @@ import threadpoolctl
 from sklearn.feature_selection import SelectFromModel
 
 import saew_jax
-from saew_jax._fit import threads
+from saew_jax._tables.engine import threads
 from saew_jax.estimators import SAEWClassifier, SAEWPoissonRegressor, SAEWQuantileRegressor, SAEWRegressor
 
 _rng = np.random.default_rng(0)

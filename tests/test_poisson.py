@@ -12,8 +12,8 @@ from support import NARROW, assert_same_model, linear
 import saew_jax
 from benchmarks import problems
 from saew_jax import backtest, fit
-from saew_jax._cli.main import main
 from saew_jax._losses.poisson import Poisson
+from saew_jax._tables.command.main import main
 from saew_jax.estimators import SAEWPoissonRegressor
 
 

@@ -5,14 +5,14 @@ import pytest
 from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from saew_jax._fit import summary, tables, threads
-from saew_jax._fit.config import Config
-from saew_jax._fit.linear import Linear, Solution
-from saew_jax._fit.rows import Csr, Rows
-from saew_jax._fit.summary import sample
 from saew_jax._losses.base import FIRST_SMOOTHING
 from saew_jax._losses.logistic import Logistic
 from saew_jax._losses.square import Square
+from saew_jax._tables.engine import summary, tables, threads
+from saew_jax._tables.engine.config import Config
+from saew_jax._tables.engine.linear import Linear, Solution
+from saew_jax._tables.engine.rows import Csr, Rows
+from saew_jax._tables.engine.summary import sample
 
 PAGE, CAPACITY = 4096, 16_384
 

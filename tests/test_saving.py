@@ -14,8 +14,8 @@ from support import NARROW, WIDE, assert_same_model, linear, python, task
 
 import saew_jax
 from benchmarks import problems
-from saew_jax._data import feeding
-from saew_jax._storage import version3
+from saew_jax._tables.model import feeding
+from saew_jax._tables.storage import version3
 from saew_jax.estimators import SAEWRegressor
 
 FIXTURES = Path(__file__).parent / "fixtures"

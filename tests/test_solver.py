@@ -9,15 +9,15 @@ from scipy.special import softmax
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 
 import saew_jax
-from saew_jax._fit import summary
-from saew_jax._fit.config import Config
-from saew_jax._fit.rows import Rows
-from saew_jax._fit.solver import loo, newton, tableau
-from saew_jax._fit.solver.design import Design
-from saew_jax._fit.solver.objective import Objective
 from saew_jax._losses.logistic import Logistic
 from saew_jax._losses.multinomial import Multinomial
 from saew_jax._losses.square import Square
+from saew_jax._tables.engine import summary
+from saew_jax._tables.engine.config import Config
+from saew_jax._tables.engine.rows import Rows
+from saew_jax._tables.engine.solver import loo, newton, tableau
+from saew_jax._tables.engine.solver.design import Design
+from saew_jax._tables.engine.solver.objective import Objective
 
 
 def walks(seed, rows=200, dim=10):

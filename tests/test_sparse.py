@@ -13,8 +13,8 @@ from support import assert_same_model
 import saew_jax
 from benchmarks import problems, sparse_tables
 from benchmarks.tasks import mean_loss
-from saew_jax._cli import scores
-from saew_jax._fit import config
+from saew_jax._tables.command import scores
+from saew_jax._tables.engine import config
 
 DIM = 3000
 

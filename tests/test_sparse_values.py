@@ -8,12 +8,12 @@ from sklearn.linear_model import Ridge
 import saew_jax
 from benchmarks import problems, sparse_kinds, sparse_peers, sparse_tables
 from benchmarks.tasks import mean_loss
-from saew_jax._fit import config
-from saew_jax._fit.constraints import Constraints
-from saew_jax._fit.sparse import State, active, prior, ridge
-from saew_jax._fit.sparse.page import Page
 from saew_jax._losses.base import FIRST_SMOOTHING
 from saew_jax._losses.square import Square
+from saew_jax._tables.engine import config
+from saew_jax._tables.engine.constraints import Constraints
+from saew_jax._tables.engine.sparse import State, active, prior, ridge
+from saew_jax._tables.engine.sparse.page import Page
 
 
 def split(table):

@@ -18,7 +18,7 @@ from support import assert_same_model
 
 from benchmarks import problems
 from saew_jax import backtest, fit
-from saew_jax._cli.main import main
+from saew_jax._tables.command.main import main
 from saew_jax.estimators import SAEWRegressor
 
 NAMES, UNITS = ["load", "price", "wind"], np.array([1, 1e6, 1e-4])

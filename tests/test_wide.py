@@ -10,9 +10,9 @@ from support import markers, polygenic
 
 import saew_jax
 from benchmarks import peers
-from saew_jax._api.model import contents
 from saew_jax._bayes import sweep
-from saew_jax._fit.solver import subsets
+from saew_jax._tables.engine.solver import subsets
+from saew_jax._tables.model.model import contents
 
 
 @pytest.mark.parametrize(("rows", "dim"), [(300, 1500), (400, 1100), (1500, 400)])

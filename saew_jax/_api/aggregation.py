@@ -14,12 +14,12 @@ import numpy as np
 from .. import _flax  # noqa: F401
 from .._algorithms import losses
 from .._algorithms.losses import Loss
-from .._data import forecasts as reading
-from .._data import tables
-from .._display import mixture
 from .._drivers.mixing import hindsight, loop, rules
 from .._losses.quantile import Quantile
+from .._tables.inputs import arrays
 from .._warning import warn
+from . import forecasts as reading
+from . import mixture
 from .drivers import checked_targets, require_loss
 
 
@@ -74,8 +74,8 @@ class Aggregation(_Triple):
         >>> aggregate([[1.0, 3.0]], [1.0], rule="mlpoly").predict([5.0, 9.0]).item()
         5.0
         """
-        state, is_one = _series(self.state), not tables.is_frame(forecasts) and np.ndim(forecasts) == 1
-        values = _read(tables.one_row(forecasts) if is_one else forecasts, state).values
+        state, is_one = _series(self.state), not arrays.is_frame(forecasts) and np.ndim(forecasts) == 1
+        values = _read(arrays.one_row(forecasts) if is_one else forecasts, state).values
         is_traced = _is_traced(values, state)
         with contextlib.nullcontext() if is_traced else jax.enable_x64():
             predictions = state.shaped(loop.predict(state, jnp.asarray(values, float))[0])
@@ -156,7 +156,7 @@ def aggregate(
     start, values = _started(forecasts, state, rule, _checked_delay(delay), _checked_levels(quantile))
     if start.quantile is not None and loss is not losses.square:
         raise ValueError("loss cannot go with quantile, which sets the pinball loss. Pass one of them.")
-    y, dtype = checked_targets(tables.aligned(forecasts, "y", y), len(values)), start.first.weights.dtype
+    y, dtype = checked_targets(arrays.aligned(forecasts, "y", y), len(values)), start.first.weights.dtype
     is_wide = not _is_traced(values, y, start) and dtype == np.float32 and reading.need_float64(values, y)
     with jax.enable_x64() if is_wide else contextlib.nullcontext():
         made, weights, end = loop.run(start, *(jnp.asarray(a, float if is_wide else dtype) for a in (values, y)), loss)

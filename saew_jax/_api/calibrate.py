@@ -10,8 +10,8 @@ import numpy as np
 
 from .._algorithms import ball, losses
 from .._algorithms.contract import check, check_size
-from .._data import tables
 from .._drivers import doubling
+from .._tables.inputs import arrays
 from .drivers import checked_data
 
 _FORECASTS = 2**24  # held at once by `predict`
@@ -51,8 +51,8 @@ class Calibrated:
         """
         if not -len(self._predictors) <= session < len(self._predictors):
             raise ValueError(f"session must be below {len(self._predictors)}, the number that ended, got {session}.")
-        predictor, table = self._predictors[session], tables.Table(X)
-        tables.require_width(table, predictor.thetas.shape[1])
+        predictor, table = self._predictors[session], arrays.Table(X)
+        arrays.require_width(table, predictor.thetas.shape[1])
         rows = table.whole()
         parts = np.array_split(rows, min(len(rows), 1 + len(rows) * len(predictor.weights) // _FORECASTS))
         return np.concatenate([doubling.predict(predictor, jnp.asarray(part)) for part in parts])
@@ -114,7 +114,7 @@ def calibrate(
 
 
 def _checked_points(points: Any) -> np.ndarray:
-    points = tables.as_array("grid", points)
+    points = arrays.as_array("grid", points)
     if points.ndim != 2 or points.shape[1] != 4 or not len(points):
         raise ValueError(f"grid must return rows of (d0, alpha, U, B), got shape {points.shape}.")
     check("grid's d0", points[:, 0], "a non-negative integer")

@@ -24,12 +24,12 @@ from .._algorithms.contract import (
     leaf_fields,
     on_device,
 )
-from .._algorithms.glm import learner as glm
-from .._algorithms.glm import rows as glm_rows
 from .._algorithms.losses import Loss
-from .._data import tables
 from .._drivers import grid as grids
 from .._drivers import loop
+from .._glm import learner as glm
+from .._glm import rows as glm_rows
+from .._tables.inputs import arrays
 
 # `scan` fills glm's rows up to this many values. It reads none of those, and they take a millisecond to make.
 _LEAST_VALUES = 2**20
@@ -148,7 +148,7 @@ def _check_counts(block: int, every: int) -> None:
 def _glm_rows(state: glm.State, X: Any, y: Any, weights: Any, loss: Loss) -> glm_rows.Given:
     if loss is not losses.square:
         raise ValueError("glm takes its loss from its parameters: pass it as `glm.Params(dim, loss=...)`.")
-    return glm.checked_rows(state, (X, tables.aligned(X, "y", y), tables.aligned(X, "weights", weights)))
+    return glm.checked_rows(state, (X, arrays.aligned(X, "y", y), arrays.aligned(X, "weights", weights)))
 
 
 def _whole_blocks(given: glm_rows.Given, count: int, block: int) -> tuple[glm_rows.Given, int]:
@@ -160,7 +160,7 @@ def _whole_blocks(given: glm_rows.Given, count: int, block: int) -> tuple[glm_ro
 def _linear_problem(state: Any, X: Any, y: Any, weights: Any, loss: Loss) -> tuple[Array, Array, Array | None]:
     if not hasattr(state, "iterate"):
         raise ValueError(f"state must come from the algorithm's `init`, got {type(state).__name__}.")
-    iterate, weights = state.iterate, tables.aligned(X, "weights", weights)
+    iterate, weights = state.iterate, arrays.aligned(X, "weights", weights)
     X, y = checked_data("X", X, y, iterate.dtype, loss)
     if X.shape[1:] != iterate.shape[-1:]:
         raise ValueError(f"X has {X.shape[1]} columns, but the state's iterate has shape {iterate.shape}.")
@@ -173,9 +173,9 @@ def _linear_problem(state: Any, X: Any, y: Any, weights: Any, loss: Loss) -> tup
 
 def checked_data(name: str, X: Any, y: Any, dtype: Any, loss: Loss) -> tuple[Array, Array]:
     require_loss(loss)
-    y = tables.aligned(X, "y", y)
+    y = arrays.aligned(X, "y", y)
     if not (isinstance(X, jax.core.Tracer) or _is_sound(X, 2, dtype)):
-        X = _narrowed(name, tables.Table(X, argument=name).whole(), dtype)
+        X = _narrowed(name, arrays.Table(X, argument=name).whole(), dtype)
     elif X.ndim != 2 or 0 in X.shape:
         raise ValueError(f"{name} must have rows and columns, got shape {X.shape}.")
     return on_device(X, dtype), _vector("y", y, len(X), dtype)
@@ -192,7 +192,7 @@ def _is_sound(values: Any, rank: int, dtype: Any) -> bool:
     """Whether they are on a device, and can stay there. The host has the words for what is wrong with others."""
     if not (is_on_device(values) and values.ndim == rank and values.size) or values.dtype.kind == "c":
         return False
-    most = min(tables.LARGEST, float(np.finfo(dtype).max)) if values.dtype == np.float64 else math.inf
+    most = min(arrays.LARGEST, float(np.finfo(dtype).max)) if values.dtype == np.float64 else math.inf
     return holds(are_within, values, -most, most)
 
 
@@ -203,7 +203,7 @@ def require_loss(loss: object) -> None:
 
 def checked_targets(y: Any, rows: int, name: str = "y") -> Any:
     if not isinstance(y, jax.core.Tracer):
-        return tables.checked(name, tables.vector(name, y, rows))
+        return arrays.checked(name, arrays.vector(name, y, rows))
     if y.shape != (rows,):
         raise ValueError(f"{name} must have one value for each of the {rows} rows, got shape {y.shape}.")
     return y
@@ -212,5 +212,5 @@ def checked_targets(y: Any, rows: int, name: str = "y") -> Any:
 def _narrowed(name: str, values: np.ndarray, dtype: Any) -> np.ndarray:
     with np.errstate(over="ignore"):
         values = values.astype(dtype, copy=False)
-    tables.check_values(f"{name}, as {np.dtype(dtype)},", values, 0)
+    arrays.check_values(f"{name}, as {np.dtype(dtype)},", values, 0)
     return values

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._algorithms import mlpoly
-from ..._algorithms.contract import pytree, unshared
-from ..._algorithms.losses import Loss
-from ..._algorithms.sums import ratio
+from saew_jax._algorithms import mlpoly
+from saew_jax._algorithms.contract import pytree, unshared
+from saew_jax._algorithms.losses import Loss
+from saew_jax._algorithms.sums import ratio
+
 from . import row
 
 # The share of its sums that each learner forgets at a row: plain ML-Poly, then memories of 500 rows down to 8.

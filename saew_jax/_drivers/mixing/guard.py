@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._algorithms.contract import pytree
-from ..._algorithms.losses import Loss
-from ..._algorithms.sums import Sum
+from saew_jax._algorithms.contract import pytree
+from saew_jax._algorithms.losses import Loss
+from saew_jax._algorithms.sums import Sum
+
 from . import row
 
 # Each candidate's shares of the rule's weights and of their average. The rest is the mean's. A tie goes to the first.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._algorithms.losses import Loss
+from saew_jax._algorithms.losses import Loss
 
 # Of the search for the best convex mix, whose loss is printed to six digits.
 _SEARCH = {"maxiter": 2000, "maxcor": 30, "ftol": 1e-12, "gtol": 1e-10}

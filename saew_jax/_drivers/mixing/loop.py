@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._algorithms import losses, simplex
-from ..._algorithms.contract import pytree, static
-from ..._algorithms.control import select
-from ..._algorithms.losses import Loss
-from ..._algorithms.sums import increment
+from saew_jax._algorithms import losses, simplex
+from saew_jax._algorithms.contract import pytree, static
+from saew_jax._algorithms.control import select
+from saew_jax._algorithms.losses import Loss
+from saew_jax._algorithms.sums import increment
+
 from . import guard, row, rules
 from .guard import Guard
 from .rules import Learner

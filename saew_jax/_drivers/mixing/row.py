@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..._algorithms.losses import Loss, slope
+from saew_jax._algorithms.losses import Loss, slope
 
 
 def mixed(weights: Array, forecasts: Array) -> Array:

@@ -6,8 +6,9 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..._algorithms import boa, mlpoly
-from ..._algorithms.losses import Loss
+from saew_jax._algorithms import boa, mlpoly
+from saew_jax._algorithms.losses import Loss
+
 from . import adaptive, row
 
 Learner: TypeAlias = boa.State | mlpoly.State | adaptive.State

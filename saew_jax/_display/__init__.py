@@ -1,1 +1,0 @@
-"""Text for a terminal: tables, notices and the progress bar."""

@@ -1,0 +1,135 @@
+"""The columns on which the sparse learner learns, and the typical size of each.
+
+Columns that most rows of a sparse table have are standardised and decorrelated, since the learner keeps no ties
+between columns from one page to the next. A dense table has too many for that, and its columns are only centred.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from saew_jax._arrays import Host
+
+from .. import tables
+from ..constraints import Constraints
+from ..linear import Linear
+from ..moments import Moments
+from ..rows import Csr
+
+# A column is common if this share of the first page's rows have it. A row costs the square of their number, so at
+# most this many are.
+_COMMON, MOST_COMMON = 0.75, 512
+# A combination of standardised columns with less variance is rounding, as between copies, and is not magnified.
+_LEAST_VARIANCE = 1e-12
+# A common column whose deviation is below this share of its mean is constant.
+_ROUNDING = 1e-14
+
+
+class Basis(NamedTuple):
+    counts: Host  # (dim,), as are the next two: of each column's non-zeros
+    log_scale: Host  # the mean logarithm of their sizes, which a few large ones hardly move; if dense, of the deviation
+    centre: Host  # zero for a sparse column that is not common
+    common: Host  # (k,): those columns, in increasing order
+    whitening: Host  # (k, k)
+    rows: float
+
+    @staticmethod
+    def blank(dim: int, common: int = 0) -> "Basis":
+        zeros = np.zeros(dim)
+        return Basis(zeros, zeros, zeros, np.arange(common), np.eye(common), np.float64(0))
+
+    def widened(self, X: Host | Csr, columns: Moments, limits: Constraints, is_first: bool) -> "Basis":
+        """After a new page. The first one settles the centre, and which columns are common."""
+        if not isinstance(X, Csr):
+            return self._replace(centre=columns.mean if is_first else self.centre).with_dense(len(X), columns)
+        new = self.with_sparse(len(X.indptr) - 1, tables.sizes(X, len(self.centre)))
+        if not is_first or not len(common := _common(new.counts, new.rows)):
+            return new
+        centre = np.zeros(len(self.centre))
+        centre[common], whitening = _whitening(_split(X, common, len(centre))[0], limits)
+        return new._replace(centre=centre, common=common, whitening=whitening)
+
+    def with_dense(self, rows: int, columns: Moments) -> "Basis":
+        log_scale = np.log(columns.sd, out=np.zeros(len(self.centre)), where=columns.varies)
+        return self._replace(counts=(self.rows + rows) * columns.varies, log_scale=log_scale, rows=self.rows + rows)
+
+    def with_sparse(self, rows: int, sizes: Host) -> "Basis":
+        """After more rows, with these `tables.sizes`."""
+        counts = self.counts + sizes[0]
+        log_scale = (self.counts * self.log_scale + sizes[1]) / counts.clip(1)
+        return self._replace(counts=counts, log_scale=log_scale, rows=self.rows + rows)
+
+    def scales(self) -> Host:
+        """(choices, dim): each column's own scale, and then, unless that is the same, one that they all share."""
+        is_plain = self.counts > 0
+        is_plain[self.common] = False
+        logs = self.log_scale[is_plain]
+        own = np.exp(self.log_scale * is_plain)
+        return np.stack([own, np.exp(logs.mean() * is_plain)]) if len(logs) and np.ptp(logs) else own[None]
+
+    def unshrunk(self, limits: Constraints) -> Host:
+        """The kept columns. Whitening spreads one over all the common ones."""
+        is_spread = not limits.nonnegative and np.isin(limits.keep, self.common).any()
+        return np.union1d(limits.keep, self.common if is_spread else limits.keep).astype(int)
+
+    def table(self, X: Host | Csr) -> tables.Table:
+        """The rows on these columns."""
+        if not isinstance(X, Csr):
+            return (X - self.centre) * (self.counts > 0)
+        dim, count = len(self.centre), len(self.common)
+        if not count:
+            return X.matrix(dim)
+        values, others = _split(X, self.common, dim)
+        whitened = (values - self.centre[self.common]) @ self.whitening
+        indices = np.tile(self.common.astype(np.int32), len(values))
+        return others.matrix(dim) + Csr(count * np.arange(len(X.indptr)), indices, whitened.ravel()).matrix(dim)
+
+    def whitened(self, values: Host) -> Host:
+        """Of a row, or a sum of rows, that is measured from the centre."""
+        found = values.copy()
+        found[self.common] = values[self.common] @ self.whitening
+        return found
+
+    def model(self, intercept: float, theta: Host, origin: Host) -> Linear:
+        """On the table's own columns, for an `intercept` at the centre."""
+        coef = theta.copy()
+        coef[self.common] = self.whitening @ coef[self.common]
+        return Linear(intercept + coef @ (origin - self.centre), coef)
+
+    def shifted(self, shift: Host) -> "Basis":
+        return self._replace(centre=self.centre + shift)
+
+    def moved(self, mapping: sparse.csr_array) -> "Basis":
+        """For the columns X @ mapping, in which each has a new number."""
+        order = np.argsort(common := mapping.indices[self.common].astype(int))
+        counts, log_scale, centre = (each @ mapping for each in self[:3])
+        return Basis(counts, log_scale, centre, common[order], self.whitening[np.ix_(order, order)], self.rows)
+
+
+def _common(counts: Host, rows: float) -> Host:
+    common = np.flatnonzero(counts > _COMMON * rows)
+    return np.sort(common[np.argsort(-counts[common], kind="stable")[:MOST_COMMON]])
+
+
+def _split(X: Csr, common: Host, dim: int) -> tuple[Host, Csr]:
+    """The common columns' values, and the rows with zeros in their place."""
+    is_common = np.zeros(dim, bool)
+    is_common[common] = True
+    entries = np.flatnonzero(is_common.take(X.indices))
+    slots, others = np.searchsorted(common, X.indices[entries]), X.data.copy()
+    others[entries] = 0
+    return Csr(np.searchsorted(entries, X.indptr), slots, X.data[entries]).dense(len(common)), X._replace(data=others)
+
+
+def _whitening(values: Host, limits: Constraints) -> tuple[Host, Host]:
+    """Of all whitenings, the one that keeps each new column closest to an old one. A constant column stays as it is."""
+    centre = (values[0] + (values - values[0]).mean(0)) * limits.intercept
+    sd = np.sqrt(np.mean((values - centre) ** 2, 0))
+    constant = sd <= _ROUNDING * abs(centre)
+    sd[constant] = abs(centre[constant])
+    if limits.nonnegative:
+        return centre, np.diag(1 / sd)  # mixed columns would lose their signs
+    standard = (values - centre) / sd * ~constant
+    variances, axes = np.linalg.eigh(standard.T @ standard / len(values) + np.diag(constant))
+    return centre, (axes / np.sqrt(np.where(variances > _LEAST_VARIANCE, variances, 1))) @ axes.T / sd[:, None]

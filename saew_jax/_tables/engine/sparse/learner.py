@@ -1,0 +1,109 @@
+"""The sparse learner's work on a page, and its model."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from saew_jax._arrays import Host
+from saew_jax._bayes.prior import Shares
+from saew_jax._losses import Loss
+
+from .. import linear, schedule
+from ..config import Config
+from ..linear import Solution, Units
+from ..rows import Rows
+from ..tables import Table
+from . import sweeps
+from .active import Active
+from .page import Page
+from .penalties import Penalties, slack_for
+from .pruning import pruned
+from .state import Estimate, Past, State
+from .sweeps import Problem, Sweep
+
+# The forecasts of a page wait for this share of it. A sweep on fewer rows costs nearly as much, and tells little.
+_FIRST_SHARE = 1 / 8
+
+
+def learn(config: Config, old: Sequence[State], rows: Rows, units: Sequence[Units]) -> tuple[tuple[State, ...], Host]:
+    """From a page. Also gives the forecasts, (heads, rows)."""
+    decay, learned, states, forecasts = float(config.decay(len(rows.y))), old[0].past.rows, [], []
+    basis = old[0].basis.widened(rows.X, units[0].columns, config.constraints, is_first=not learned)
+    active = Active.of(Z := basis.table(rows.X))
+
+    def solved(state: State, own: Units, loss: Loss, page: Page) -> tuple[Past, Estimate, Host]:
+        penalties = active.penalties(Penalties.of(basis, config.constraints, loss, own.unit))
+        problem = Problem(loss, *active.taken(state, decay), penalties)
+        estimate, made = _forecast(problem, page, problem.before if learned else _first(problem, page, own.baseline))
+        last = _converged(problem, page, estimate)
+        return last.past, last.estimate, made
+
+    for state, own, head in zip(old, units, _heads(config, active.table(Z), rows, units), strict=True):
+        past, estimate, made = solved(state, own, *head)
+        states.append(State(basis, *active.restored(state, past, estimate, decay, config.constraints)))
+        forecasts.append(made)
+    return tuple(states), np.stack(forecasts)
+
+
+def finished(config: Config, old: Sequence[State], rows: Rows, units: Sequence[Units]) -> tuple[State, ...]:
+    """Pruned, on rows that stand for the whole stream. These states are only fit to be read."""
+    basis, states = old[0].basis, []
+    for state, own, (loss, page) in zip(old, units, _heads(config, basis.table(rows.X), rows, units), strict=True):
+        penalties = Penalties.of(basis, config.constraints, loss, own.unit)
+        states.append(state._replace(estimate=pruned(loss, state, penalties, page, own.baseline)))
+    return tuple(states)
+
+
+def _heads(config: Config, Z: Table, rows: Rows, units: Sequence[Units]) -> Iterator[tuple[Loss, Page]]:
+    page = Page.of(Z, rows.y, rows.weights, rows.counts)
+    for loss, own in zip(config.losses, units, strict=True):
+        yield loss, page._replace(y=loss.winsorised(loss.own_target(rows.y), own.baseline, own.unit))
+
+
+def _first(problem: Problem, page: Page, baseline: float) -> Estimate:
+    """The best constant, with the noise that it leaves."""
+    loss, unit = problem.loss, problem.penalties.unit
+    found = loss.expansion(np.full(len(page.y), baseline), page.y, sweeps.smoothing(loss, unit))
+    noise = (page.weights**2 / page.counts) @ found.noise or page.weights @ page.weights
+    dispersion = noise / (page.weights @ found.safe_curvature)
+    return problem.before._replace(intercept=baseline, dispersion=dispersion, gap=unit)
+
+
+def _forecast(problem: Problem, page: Page, estimate: Estimate) -> tuple[Estimate, Host]:
+    """Each row's prediction from the rows before it, which get one sweep whenever they have doubled."""
+    made, start = np.empty(len(page.y)), 0
+    for _, stop in schedule.short_pages(int(problem.past.rows), len(made)):
+        if stop >= _FIRST_SHARE * len(made):
+            part = page.head(stop)
+            predictions = part.Z @ estimate.theta + estimate.intercept
+            made[start:stop], start = predictions[start:], stop
+            if stop < len(made):
+                estimate = problem.revised(sweeps.sweep(problem, part, estimate, predictions), 0)
+    return estimate, made
+
+
+def _converged(problem: Problem, page: Page, estimate: Estimate) -> Sweep:
+    last = sweeps.sweep(problem, page, estimate, page.Z @ estimate.theta + estimate.intercept)
+    for earlier in range(sweeps.MOST):
+        last = sweeps.sweep(problem, page, problem.revised(last, earlier), last.predictions)
+        if last.gain < sweeps.TOLERANCE:
+            break
+    return last
+
+
+def draft(config: Config, state: State, units: Units, is_final: bool) -> Solution:
+    """It is sparse only once the state is `finished`."""
+    model = state.basis.model(state.estimate.intercept, state.estimate.theta, units.origin)
+    if is_final:  # whitening can bring in more columns than `max_features` allows
+        model = linear.cut(units, [model], config.constraints)[0]
+    return Solution(model, sweeps.smoothing(config.loss, state.estimate.gap))
+
+
+def placed(old: Estimate, past: Past, theta: Host) -> Estimate:
+    """At coefficients that were found elsewhere, with the penalties under which the `past` gives those."""
+    seen, slack = np.flatnonzero(past.precision > 0), np.zeros(len(theta))
+    c, evidence = past.precision[seen], past.evidence[seen]
+    kept = theta[seen] * c / np.where(evidence != 0, evidence, np.inf)
+    slack[seen] = slack_for(Shares(kept, 1 - kept), c)
+    intercept = past.at_means - past.means @ theta
+    return old._replace(theta=theta, slack=slack, intercept=intercept).at_precision(past.precision)

@@ -1,0 +1,1 @@
+"""Arrays and frames as they come, and the rules for what a cell holds."""

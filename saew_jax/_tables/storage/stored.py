@@ -1,0 +1,58 @@
+"""What a file holds once it is read, and the checks on the rows in it."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from saew_jax._arrays import Host
+
+from ..engine.config import Config
+from ..engine.result import Fitted
+from ..engine.rows import Csr, Rows
+from . import version3
+from .description import Description
+
+VERSION = 3
+Arrays: TypeAlias = Mapping[str, Host]
+
+
+class Saved(NamedTuple):
+    description: Description
+    fitted: Fitted
+    state: Arrays | None  # what it takes to go on learning
+    version: int = VERSION  # of that. An earlier one is migrated when the model first learns again.
+
+
+def row_fields(config: Config) -> dict[str, str]:
+    return version3.ROWS | (version3.SPARSE if config.sparse else version3.DENSE)
+
+
+def pending_rows(arrays: Arrays, config: Config) -> Rows:
+    return stored_rows(arrays, version3.PENDING, max(config.page_rows, config.reading_rows), config)
+
+
+def sampled_rows(arrays: Arrays, most: int, config: Config) -> Rows:
+    """With the table's own numbers for their columns."""
+    rows, columns = stored_rows(arrays, version3.SAMPLE, most, config), arrays.get("state/vocabulary")
+    return rows if columns is None else rows._replace(X=rows.sparse._replace(indices=columns[rows.sparse.indices]))
+
+
+def stored_rows(arrays: Arrays, folder: str, most: int, config: Config) -> Rows:
+    y, weights, counts, *values = (arrays[folder + name] for name in row_fields(config))
+    X = Csr(*values) if config.sparse else values[0]
+    if isinstance(X, Csr):
+        fits = X.indptr.shape == (len(y) + 1,) and X.indices.shape == X.data.shape == (X.indptr[-1],)
+        fits = fits and bool((np.diff(X.indptr) >= 0).all()) and are_columns(X.indices, config)
+    else:
+        fits = X.shape == (len(y), config.dim)
+    fits = fits and 0 < len(y) <= most and weights.shape == counts.shape == (len(y),)
+    fits = fits and y.shape[1:] == (len(config.losses),) * config.has_many_targets
+    fits = fits and bool((weights > 0).all() and (counts > 0).all())
+    if not (fits and all(np.isfinite(part).all() for part in (*values, y, weights, counts))):
+        raise ValueError(f"its {folder.split('/')[-2]} rows are malformed")
+    return Rows(X, y, weights, counts)
+
+
+def are_columns(indices: Host, config: Config) -> bool:
+    return indices.dtype.kind == "i" and indices.ndim == 1 and bool(((indices >= 0) & (indices < config.dim)).all())
