@@ -65,13 +65,8 @@ def stream(name):
 
 
 def limits(name):
-    """The module has another place in each release."""
-    assert saew_jax.fit
-    return (
-        mock.patch.multiple("saew_jax._tables.engine.config", **CROWDING)
-        if name == "crowded"
-        else contextlib.nullcontext()
-    )
+    config = sys.modules[type(saew_jax.fit([[0], [1]], [0, 1])._contents.description.config).__module__]
+    return mock.patch.multiple(config, **CROWDING) if name == "crowded" else contextlib.nullcontext()
 
 
 def part(name, start, stop):

@@ -10,7 +10,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from cli_support import predictions, saew, saew_json
+from cli_support import COMMAND, predictions, saew, saew_json
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 _rng = np.random.default_rng(0)
@@ -122,11 +122,7 @@ def test_full_width_names_match():
 def test_identifiers_survive_a_code_page():
     TABLE.assign(town="Łódź 東京").to_csv("t.csv", index=False)
     saew("fit t.csv --target y --ignore town --out m")
-    command = [
-        sys.executable,
-        "-c",
-        "from saew_jax._tables.command.main import main; main('predict m t.csv --id town'.split())",
-    ]
+    command = [*COMMAND, "predict", "m", "t.csv", "--id", "town"]
     done = subprocess.run(command, capture_output=True, check=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
     assert done.stdout.count("Łódź 東京".encode()) == 300
 
