@@ -85,13 +85,15 @@ class SAEWTweedieRegressor(LogLinked):
         max_features: int | None = None,
         half_life: float | None = None,
         refit: bool = True,
-        keep: Any = None,
+        keep: object = None,
         nonnegative: bool = False,
         intercept: bool = True,
-        calendar: Any = None,
+        calendar: object = None,
     ) -> None:
-        shared = {"keep": keep, "nonnegative": nonnegative, "intercept": intercept, "calendar": calendar}
-        super().__init__(max_features=max_features, half_life=half_life, refit=refit, **shared)
+        super().__init__(
+            max_features=max_features, half_life=half_life, refit=refit, keep=keep, nonnegative=nonnegative,
+            intercept=intercept, calendar=calendar,
+        )  # fmt: skip
         self.power = power
 
     def _options(self) -> dict[str, Any]:
@@ -123,13 +125,15 @@ class SAEWQuantileRegressor(Regressor):
         max_features: int | None = None,
         half_life: float | None = None,
         refit: bool = True,
-        keep: Any = None,
+        keep: object = None,
         nonnegative: bool = False,
         intercept: bool = True,
-        calendar: Any = None,
+        calendar: object = None,
     ) -> None:
-        shared = {"keep": keep, "nonnegative": nonnegative, "intercept": intercept, "calendar": calendar}
-        super().__init__(max_features=max_features, half_life=half_life, refit=refit, **shared)
+        super().__init__(
+            max_features=max_features, half_life=half_life, refit=refit, keep=keep, nonnegative=nonnegative,
+            intercept=intercept, calendar=calendar,
+        )  # fmt: skip
         self.quantile = quantile
 
     def _options(self) -> dict[str, Any]:
@@ -157,7 +161,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
     _loss = Logistic.name
     classes_: np.ndarray
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: object, y: Any, sample_weight: object = None) -> Self:
         """Learn anew, in one pass.
 
         Args:
@@ -165,7 +169,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
         """
         return self._classify(X, y, None, sample_weight, True)
 
-    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(self, X: object, y: Any, classes: Any = None, sample_weight: object = None) -> Self:
         """Go on with more rows.
 
         Args:
@@ -174,7 +178,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
         """
         return self._classify(X, y, classes, sample_weight, not hasattr(self, "model_"))
 
-    def _classify(self, X: Any, y: Any, classes: Any, sample_weight: Any, first: bool) -> Self:
+    def _classify(self, X: object, y: Any, classes: Any, sample_weight: object, first: bool) -> Self:
         X, y = self._checked(X, y, first)
         if arrays.is_dask(X) and first and classes is None:
             found = self._learn(X, y, first, sample_weight=sample_weight).model_.classes
@@ -199,7 +203,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
         self.classes_ = known
         return self
 
-    def _lazily(self, method: str, X: Any, like: np.ndarray) -> Any:
+    def _lazily(self, method: str, X: object, like: np.ndarray) -> Any:
         """A method on each partition, by a copy that is small to send."""
         from ._tables.cluster import collections
 
@@ -207,7 +211,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
         light.model_ = without_state(self.model_)
         return collections.mapped(getattr(light, method), like, list(self.classes_) if like.ndim > 1 else [method], X)
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: object) -> np.ndarray:
         """The log-odds of `classes_[1]`; or, of more classes, the scores behind `predict_proba`.
 
         Args:
@@ -218,7 +222,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
             return self._lazily("decision_function", X, inside.shaped(np.zeros((0, len(self.classes_)))))
         return inside.shaped(inside.linear_predictions(self._rows(X)))
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: object) -> np.ndarray:
         """The probability of each class, in the order of `classes_`.
 
         Args:
@@ -230,7 +234,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
         chances = model.predict(self._rows(X))
         return chances if chances.ndim == 2 else np.column_stack([1 - chances, chances])
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: object) -> np.ndarray:
         """The likeliest class of each row.
 
         Args:
@@ -242,7 +246,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
         scores = self.decision_function(X)
         return self.classes_[scores.argmax(1) if scores.ndim == 2 else (scores > 0).astype(int)]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: object, y: Any, sample_weight: object = None) -> float:
         """The accuracy.
 
         Args:

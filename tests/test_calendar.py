@@ -15,7 +15,6 @@ import saew_jax
 from saew_jax import fit
 from saew_jax._tables.command.main import main
 from saew_jax._tables.inputs import arrays
-from saew_jax._tables.terms.calendars import Calendar, Span
 from saew_jax.estimators import SAEWRegressor
 
 ZONE, TRAIN = "Europe/Paris", 2400

@@ -14,8 +14,8 @@ from support import NARROW, WIDE, assert_same_model, linear, python, task
 
 import saew_jax
 from benchmarks import problems
-from saew_jax._tables.model import feeding
-from saew_jax._tables.storage import version3
+from saew_jax._tables.engine import feeding
+from saew_jax._tables.storage import names
 from saew_jax.estimators import SAEWRegressor
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -98,11 +98,11 @@ def test_the_model_alone_is_small_and_holds_no_row(kind, tmp_path):
 def test_the_map_names_every_array_and_no_other(saved):
     with zipfile.ZipFile(saved) as archive:
         found = {name.removesuffix(".npy") for name in archive.namelist()} - {"header.json"}
-    rows = version3.ROWS | version3.DENSE
-    folders = {"model/": version3.HISTORY, "state/": version3.STREAM, "state/0/": version3.HEAD}
-    folders |= {version3.PENDING: rows, version3.SAMPLE: rows | version3.HELD}
+    rows = names.ROWS | names.DENSE
+    folders = {"model/": names.HISTORY, "state/": names.STREAM, "state/0/": names.HEAD}
+    folders |= {names.PENDING: rows, names.SAMPLE: rows | names.HELD}
     mapped = {folder + name for folder, names in folders.items() for name in names}
-    assert found == {*version3.MODEL, *(name for name in mapped if name != "state/vocabulary")}
+    assert found == {*names.MODEL, *(name for name in mapped if name != "state/vocabulary")}
 
 
 def test_version_2_predicts_as_saved_and_goes_on():

@@ -51,7 +51,7 @@ class Calibrated:
         """
         if not -len(self._predictors) <= session < len(self._predictors):
             raise ValueError(f"session must be below {len(self._predictors)}, the number that ended, got {session}.")
-        predictor, table = self._predictors[session], arrays.Table(X)
+        predictor, table = self._predictors[session], arrays.Matrix(X)
         arrays.require_width(table, predictor.thetas.shape[1])
         rows = table.whole()
         parts = np.array_split(rows, min(len(rows), 1 + len(rows) * len(predictor.weights) // _FORECASTS))

@@ -175,7 +175,7 @@ def checked_data(name: str, X: Any, y: Any, dtype: Any, loss: Loss) -> tuple[Arr
     require_loss(loss)
     y = arrays.aligned(X, "y", y)
     if not (isinstance(X, jax.core.Tracer) or _is_sound(X, 2, dtype)):
-        X = _narrowed(name, arrays.Table(X, argument=name).whole(), dtype)
+        X = _narrowed(name, arrays.Matrix(X, argument=name).whole(), dtype)
     elif X.ndim != 2 or 0 in X.shape:
         raise ValueError(f"{name} must have rows and columns, got shape {X.shape}.")
     return on_device(X, dtype), _vector("y", y, len(X), dtype)

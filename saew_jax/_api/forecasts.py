@@ -24,15 +24,15 @@ def read(forecasts: Any, heads: int, names: tuple[str, ...] | None) -> Forecasts
             raise ValueError(f"forecasts must have rows and columns, got shape {forecasts.shape}.")
         values = forecasts
     elif arrays.is_frame(forecasts) or arrays.is_sparse(forecasts):
-        table = arrays.Table(forecasts, names, "forecasts")
-        if names and table.names and (extra := set(table.data.names) - set(names)):
+        table = arrays.Matrix(forecasts, names, "forecasts")
+        if names and table.frame and (extra := set(table.frame.names) - set(names)):
             raise ValueError(f"forecasts has a column {min(extra)!r}, which is none of the experts mixed so far.")
         values, names = table.whole(allow_nan=True), table.names or names
     elif (array := arrays.as_array("forecasts", forecasts)).ndim == 3:
-        each = (arrays.Table(array[:, k], argument=f"forecasts[:, {k}]") for k in range(array.shape[1]))
+        each = (arrays.Matrix(array[:, k], argument=f"forecasts[:, {k}]") for k in range(array.shape[1]))
         values = np.stack([table.whole(allow_nan=True) for table in each], 1)
     else:
-        values = arrays.Table(array, argument="forecasts").whole(allow_nan=True)
+        values = arrays.Matrix(array, argument="forecasts").whole(allow_nan=True)
     if values.ndim == 2:
         values = values[:, None].repeat(heads, 1)
     elif values.shape[1] != heads:

@@ -124,8 +124,14 @@ class Loss(ABC):
         return float(y[0])
 
     def own_target(self, y: Host) -> Host:
-        """What this head learns. The methods below take that."""
-        return y if self.column is None else y[:, self.column]
+        """What this head learns, with a stand-in for a gap. The methods below take that."""
+        if self.column is None or not (gaps := np.isnan(own := y[:, self.column])).any():
+            return y if self.column is None else y[:, self.column]
+        return np.where(gaps, 1 if gaps.all() else own[gaps.argmin()], own)
+
+    def own_weights(self, y: Host, weights: Host) -> Host:
+        """Zero where this head's target has a gap."""
+        return weights if self.column is None else np.where(np.isnan(y[:, self.column]), 0, weights)
 
     def standardised(self, y: Host, baseline: float, unit: float) -> tuple[Host, float]:
         """Targets for predictions in standard units, and what must first be added to those."""

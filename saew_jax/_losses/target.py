@@ -30,6 +30,7 @@ class Target(NamedTuple):
     most: float
     sketch: Host  # the quantiles at _QUANTILES, kept up only for a loss that asks for them
     shares: Host  # of each class, if there is a head for each
+    gaps: float  # the rows that lack it, which only one of many may
 
     def at(self, column: int | None) -> "Target":
         return self if column is None else Target._make(np.asarray(each)[column] for each in self)
@@ -38,7 +39,7 @@ class Target(NamedTuple):
     def drifts(self) -> bool:
         """A rare event's variance is far more than the square of its rate, and it is the rate that matters."""
         if np.ndim(self.mean):
-            return any(each.drifts for each in _apart(self))
+            return any(each.drifts for each in _apart(self) if each.observations)
         scale = min(self.variance, (self.mean - self.least) ** 2, (self.most - self.mean) ** 2)
         chance = max(_CHANCE_ROWS, _CHANCE_ROOTS * self.observations**0.5) / self.observations
         return self.between > _DRIFT * scale + chance * self.variance
@@ -59,13 +60,14 @@ def init(first: float | Host, classes: int = 0) -> Target:
     if np.ndim(first):
         return _stacked(map(init, np.asarray(first)))
     zero, first = np.float64(0), np.float64(first)
-    return Target(zero, zero, zero, first, zero, zero, first, first, np.full(len(_QUANTILES), first), np.zeros(classes))
+    sketch = np.full(len(_QUANTILES), first)
+    return Target(zero, zero, zero, first, zero, zero, first, first, sketch, np.zeros(classes), zero)
 
 
 def update(past: Target, y: Host, weights: Host, counts: Host, decay: float, with_sketch: bool) -> Target:
     if y.ndim > 1:
         pairs = zip(_apart(past), np.ascontiguousarray(y.T), strict=True)
-        return _stacked(update(*pair, weights, counts, decay, with_sketch) for pair in pairs)
+        return _stacked(_update_one(*pair, weights, counts, decay, with_sketch) for pair in pairs)
     old = past.weight * decay
     weight = old + weights.sum()
     shift = np.sum(weights * (y - past.mean)) / weight
@@ -81,13 +83,26 @@ def update(past: Target, y: Host, weights: Host, counts: Host, decay: float, wit
     shares = past.shares
     if len(shares):
         shares = (old * shares + np.bincount(y.astype(int), weights, len(shares))) / weight
-    return Target(*sums, past.mean + shift, np.maximum(variance, 0), between, *extremes, sketch, shares)
+    return Target(*sums, past.mean + shift, np.maximum(variance, 0), between, *extremes, sketch, shares, past.gaps)
+
+
+def _update_one(past: Target, y: Host, weights: Host, counts: Host, decay: float, with_sketch: bool) -> Target:
+    """Of many. One that starts late has had a stand-in for its first value."""
+    known = ~np.isnan(y)
+    if past.gaps and not past.observations and y[known].any():
+        past = init(y[known][np.argmax(y[known] != 0)])._replace(gaps=past.gaps)
+    past = past._replace(gaps=past.gaps + np.count_nonzero(~known))
+    if not known.any():
+        return past._replace(weight=past.weight * decay)
+    return update(past, y[known], weights[known], counts[known], decay, with_sketch)
 
 
 def merged(a: Target, b: Target) -> Target:
     """Of rows that have no order, so that a difference between the two is no drift."""
     if np.ndim(a.mean):
         return _stacked(map(merged, _apart(a), _apart(b)))
+    if not (a.weight and b.weight):
+        return (a if a.weight else b)._replace(gaps=a.gaps + b.gaps)
     weight, gap = a.weight + b.weight, b.mean - a.mean
     share = b.weight / weight
     masses = np.repeat([a.weight, b.weight], len(_QUANTILES))
@@ -102,6 +117,7 @@ def merged(a: Target, b: Target) -> Target:
         most=max(a.most, b.most),
         sketch=weighted_quantile(np.append(a.sketch, b.sketch), masses, _QUANTILES),
         shares=(1 - share) * a.shares + share * b.shares,
+        gaps=a.gaps + b.gaps,
     )
 
 

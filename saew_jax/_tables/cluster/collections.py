@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from ..inputs import arrays
+from ..learning.chunks import Chunk
 from . import tasks
 
 _PACKED = "__saew_{}__"
@@ -22,7 +23,7 @@ Applied = Callable[[str, Any], Any]  # to a partition's label and item
 
 class Partition(NamedTuple):
     label: str  # for an error
-    item: Any  # delayed: X, and then the vectors
+    item: Any  # delayed: its chunk
     notes: Any = None  # delayed: what else reading it brought
 
 
@@ -122,12 +123,12 @@ def _rows(start: int, stop: int, *blocks: Any) -> Any:
     return pandas.concat(blocks).iloc[start:stop]
 
 
-def _item(names: Mapping[str, Packed | None], X: Any, *vectors: Any) -> tuple[Any, ...]:
+def _item(names: Mapping[str, Packed | None], X: Any, *vectors: object) -> Chunk:
     """`names` has each vector's argument, and its columns if it travels in X."""
     pairs = zip(names.items(), vectors, strict=True)
     found = [_paired(X, name, values) if own is None else _unpacked(X, own) for (name, own), values in pairs]
     packed = [column for own in names.values() for column in own or ()]
-    return X.drop(columns=packed) if packed else X, *found
+    return Chunk(X.drop(columns=packed) if packed else X, **dict(zip(names, found, strict=True)))
 
 
 def _unpacked(X: Any, own: Packed) -> Any:

@@ -14,18 +14,19 @@ from typing import Any
 
 import dask
 import numpy as np
+from scipy.sparse import csr_array
 
-from ..engine import compiling
+from ..engine import compiling, feeding
 from ..engine.config import Config
 from ..engine.rounds import aggregate, driver
 from ..engine.rows import joined
-from ..model import feeding
-from ..model.contents import Contents, Live
-from ..model.progress import Bar
-from ..model.reading import Reader
-from ..model.updating import concluded
+from ..learning.contents import Contents, Live
+from ..learning.encoder import Encoder
+from ..learning.loop import concluded
+from ..learning.progress import Bar
 from ..storage.description import Description
-from ..terms import survey
+from ..terms.encoding import Encoding
+from ..terms.number import fix_fills
 from . import tasks
 from .collections import Partition
 from .tasks import Look, Part, Portion
@@ -47,13 +48,12 @@ class Job:
         self,
         partitions: Sequence[Partition],
         with_labels: bool,
-        with_columns: bool,
+        named: Sequence[str] | None,
         note: Callable[[Any], None] = lambda _: None,
-        calendar: Sequence[str] = (),
     ) -> None:
-        """`note` gets the notes of each partition that has some."""
+        """Its arguments are those of `tasks.look`. `note` gets the notes of each partition that has some."""
         self._note = note
-        self._partitions, self._asked = list(partitions), (with_labels, with_columns, tuple(calendar))
+        self._partitions, self._asked = list(partitions), (with_labels, named and tuple(named))
         self._order, self._looks = _spread(len(partitions)), dict[int, Look]()
 
     @property
@@ -99,32 +99,32 @@ class Job:
         return config.most_sample_rows / count
 
     def learned(self, old: Contents, bar: Bar | None) -> Contents:
-        reader, before = Reader(old.description, learning=True), old.live.learner
-        if reader.encoding:
-            reader.encoding.settle_fills(survey.means([look.columns or {} for look in self._looks.values()]))
+        encoder, before = Encoder(old.description, is_learning=True), old.live.learner
+        if encoder.encoding:
+            fix_fills(encoder.encoding)
         share, opened, count = min(self._pilot_share(before.config), 1), len(self._looks), len(self._partitions)
-        learner = self._piloted(before, reader, share)
+        learner = self._piloted(before, encoder, share)
         learner = learner if share * opened == count else feeding.flushed(learner)
         growth = _SLOW_GROWTH if learner.stream and learner.stream.learners else _GROWTH
         steps = math.ceil(math.log(count / (share * opened), growth))
         for start, stop in itertools.pairwise([*np.geomspace(share * opened, count, steps + 1)[:-1], count]):
             expected = (learner.rows - before.rows) * (stop / start - 1) / learner.rows
-            learner = self._after_round(learner, reader, self._portions(start, stop), expected)
+            learner = self._after_round(learner, encoder, self._portions(start, stop), expected)
             for number in self._looks if stop >= opened else ():
                 self._partitions[number] = Partition("", None)  # which frees the workers' memory
             if bar and (loss := learner.progressive_loss) is not None:
                 bar.show(learner.rows - before.rows, loss)
-        return concluded(reader, before, Live(learner), bar, are_weighted=True)
+        return concluded(encoder, before, Live(learner), bar, are_weighted=True)
 
-    def _piloted(self, learner: feeding.Learner, reader: Reader, share: float) -> feeding.Learner:
-        description, found = _sent(reader.description), []
+    def _piloted(self, learner: feeding.Learner, encoder: Encoder, share: float) -> feeding.Learner:
+        description, found = _sent(encoder.description), []
         portions = (Portion(number, self._partitions[number].label, 0, share) for number in sorted(self._looks))
         for part in _computed(*(self._task(tasks.drawn, portion, description) for portion in portions)):
-            mapping = reader.absorb(part.encoding)
+            mapping = _absorbed(encoder, part.encoding)
             found += [] if part.found is None else [part.found if mapping is None else part.found.moved(mapping)]
         if share < 1 and found:
             found = [joined(found).shuffled(learner.rows)]
-        return feeding.feed(learner, [found], None, None)
+        return feeding.feed(learner._replace(config=encoder.config), found)
 
     def _portions(self, start: float, stop: float) -> list[Portion]:
         """Between two places on a line along which all opened partitions advance together, and then each other one."""
@@ -134,13 +134,13 @@ class Job:
         return [Portion(number, self._partitions[number].label, first, last) for number, first, last in ranges]
 
     def _after_round(
-        self, learner: feeding.Learner, reader: Reader, portions: list[Portion], growth: float
+        self, learner: feeding.Learner, encoder: Encoder, portions: list[Portion], growth: float
     ) -> feeding.Learner:
         assert learner.stream is not None
         with compiling.engine_settings():
             state = driver.prepared(learner.config, learner.stream)
             broadcast = driver.broadcast(learner.config, state, growth)
-        shared = _sent(reader.description), _sent(broadcast)
+        shared = _sent(encoder.description), _sent(broadcast)
         parts = [self._task(tasks.aggregated, portion, *shared, state.summary.rows) for portion in portions]
         while len(parts) > 1:
             parts = [
@@ -148,15 +148,19 @@ class Job:
             ]
         unread = [portion.number for portion in portions if portion.number not in self._looks]
         for found, encoding in self._with_notes(parts, unread):
-            mapping = reader.absorb(encoding)
+            mapping = _absorbed(encoder, encoding)
             if found is not None:
                 found = found if mapping is None else aggregate.moved(found, mapping)
                 with compiling.engine_settings():
                     state = driver.merged(state, broadcast, found)
-        return learner._replace(stream=state)
+        return learner._replace(config=encoder.config, stream=state)
 
     def _task(self, function: Callable[..., Part], portion: Portion, *arguments: Any) -> Any:
         return dask.delayed(function)(portion, self._partitions[portion.number].item, *arguments)
+
+
+def _absorbed(encoder: Encoder, gained: Encoding | None) -> csr_array | None:
+    return encoder.encoding.absorb(gained) if encoder.encoding and gained else None
 
 
 def _spread(count: int) -> list[int]:

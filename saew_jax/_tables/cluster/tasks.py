@@ -3,23 +3,24 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..engine import threads
+from ..engine import paging, threads
 from ..engine.rounds import aggregate
 from ..engine.rounds.broadcast import Broadcast
 from ..engine.rows import Rows, joined
 from ..inputs import arrays, classes
 from ..inputs.targets import Targets
-from ..model import chunks
-from ..model.reading import Reader
+from ..learning import chunks
+from ..learning.chunks import Chunk, Layout, Vectors
+from ..learning.encoder import Encoder
 from ..storage.description import Description
-from ..terms import survey
 from ..terms.encoding import Encoding
 
-Item: TypeAlias = tuple[Any, ...]  # X, y, sample_weight, counts, offset
+if TYPE_CHECKING:
+    from ..terms.seen import Seen
 
 # A worker takes this many dense values at a time, enough to hide the work on each column.
 _BLOCK_VALUES = 2**22
@@ -30,12 +31,9 @@ class Look(NamedTuple):
 
     rows: int  # but for those of weight zero
     entries: int
-    width: int
-    is_sparse: bool
-    has_offset: bool
-    targets: Targets
+    layout: Layout
     labels: tuple[classes.Label, ...]  # if they were asked for
-    columns: dict[str, survey.Counted] | None  # of a frame, likewise
+    columns: "dict[str, Seen] | None"  # of a frame, likewise
 
 
 class Portion(NamedTuple):
@@ -62,47 +60,54 @@ def _within(label: str) -> Iterator[None]:
         raise ValueError(f"In {label}: {error}") from None
 
 
-def look(label: str, item: Item, with_labels: bool, with_columns: bool, calendar: Sequence[str]) -> Look:
+def look(label: str, chunk: Chunk | None, with_labels: bool, named: Sequence[str] | None) -> Look:
+    """With the columns if any are `named`, even none. An empty file has no chunk."""
+    if chunk is None:
+        return Look(0, 0, Layout(0, False, 0, (), Targets(), False), (), None)
     with _within(label):
-        X: Any = arrays.frame(item[0], "X") if arrays.is_frame(item[0]) else item[0]
-        columns = None
-        if arrays.is_frame(X):
-            count, width = X.rows, len(X.names)
-            columns = (
-                {name: survey.bounded(each) for name, each in survey.counted(X, calendar).items()}
-                if with_columns
-                else None
-            )
-        else:
-            table = arrays.Table(X)
-            count, width = table.rows, table.dim
-        targets = Targets.of(item[1])
-        y, *optional, offsets = chunks.vectors(count, targets.read(item[1]), *item[2:])
-        used = np.all([np.ones(count, bool), *(values != 0 for values in optional if values is not None)], 0)
-        entries = int((X.nnz if arrays.is_sparse(X) else count * width) * used.sum() / max(count, 1))
-        labels = classes.listed(y, "y") if with_labels and targets.size == 1 else ()
-        return Look(int(used.sum()), entries, width, arrays.is_sparse(X), offsets is not None, targets, labels, columns)
+        chunk = _converted(chunk)
+        layout, columns = Layout.of(chunk), None
+        if layout.names and named is not None:
+            from ..terms import seen
+
+            columns = seen.of(arrays.frame(chunk.X, "X"), named)
+        vectors = Vectors.of(chunk._replace(y=layout.targets.read(chunk.y)), _length(chunk.X))
+        used = int(
+            np.all([np.ones(len(vectors.y), bool), *(each != 0 for each in vectors[1:3] if each is not None)], 0).sum()
+        )
+        labels = classes.listed(vectors.y, "y") if with_labels and layout.targets.size == 1 else ()
+        return Look(used, int(min(layout.entries, layout.width) * used), layout, labels, columns)
 
 
-def drawn(portion: Portion, item: Item, description: Description) -> Part:
+def _converted(chunk: Chunk) -> Chunk:
+    return chunk._replace(X=arrays.frame(chunk.X, "X") if arrays.is_frame(chunk.X) else arrays.Matrix(chunk.X).data)
+
+
+def _length(X: Any) -> int:
+    return int(X.rows if arrays.is_frame(X) else X.shape[0])
+
+
+def drawn(portion: Portion, chunk: Chunk | None, description: Description) -> Part:
     """The rows themselves, or None."""
-    reader = Reader(description, learning=True)
-    blocks = list(_blocks(portion, item, reader))
-    return _part(joined(blocks) if blocks else None, reader, description)
+    encoder = Encoder(description, is_learning=True)
+    blocks = list(_blocks(portion, chunk, encoder))
+    return _part(joined(blocks) if blocks else None, encoder, description)
 
 
-def aggregated(portion: Portion, item: Item, description: Description, broadcast: Broadcast, seed: int) -> Part:
-    reader = Reader(description, learning=True)
+def aggregated(
+    portion: Portion, chunk: Chunk | None, description: Description, broadcast: Broadcast, seed: int
+) -> Part:
+    encoder = Encoder(description, is_learning=True)
     with threads.single():
-        blocks = enumerate(_blocks(portion, item, reader))
+        blocks = enumerate(_blocks(portion, chunk, encoder))
         found = (
             aggregate.of(block, broadcast, aggregate.seed_of(seed, portion.number, index)) for index, block in blocks
         )
-        return _part(functools.reduce(functools.partial(_merged, broadcast), found, None), reader, description)
+        return _part(functools.reduce(functools.partial(_merged, broadcast), found, None), encoder, description)
 
 
 def merged(description: Description, broadcast: Broadcast, *parts: Part) -> Part:
-    encoding, found = description.encoding and description.encoding.emptied(), None
+    encoding, found = description.encoding and description.encoding.since(description.encoding), None
     with threads.single():
         for part in parts:
             mapping = encoding.absorb(part.encoding) if encoding and part.encoding else None
@@ -117,43 +122,45 @@ def _merged(
     return aggregate.merge(a, b, broadcast) if a and b else a or b
 
 
-def _part(found: Any, reader: Reader, description: Description) -> Part:
-    return Part(
-        found, reader.encoding.since(description.encoding) if reader.encoding and description.encoding else None
-    )
+def _part(found: object, encoder: Encoder, description: Description) -> Part:
+    return Part(found, encoder.encoding and description.encoding and encoder.encoding.since(description.encoding))
 
 
-def _blocks(portion: Portion, item: Item, reader: Reader) -> Iterator[Rows]:
+def _blocks(portion: Portion, chunk: Chunk | None, encoder: Encoder) -> Iterator[Rows]:
     """As the engine takes them."""
-    config = reader.description.config
+    config, targets = encoder.config, encoder.description.targets
     size = config.page_rows if config.sparse else max(config.page_rows, _BLOCK_VALUES // config.dim)
 
-    def checked(item: Item) -> Iterator[Rows]:
-        return chunks.checked(chunks.chunk(reader.table(item[0]), *item[1:]), config, 0, size)
+    def checked(chunk: Chunk) -> Iterator[Rows]:
+        return chunks.checked(*encoder.chunk(chunk), config, 0, size=size)
 
+    if chunk is None:
+        return
     with _within(portion.label):
-        item = reader.item(*item)
+        chunk = _converted(chunk._replace(y=targets.read(chunk.y)))
         try:
-            yield from chunks.for_engine(checked(_chosen(portion, item)), config)
+            yield from paging.for_engine(checked(_chosen(portion, chunk)), config)
         except ValueError:
-            for _ in checked(item):  # which raises again, with the row's place in the whole partition
+            for _ in checked(chunk):  # which raises again, with the row's place in the whole partition
                 pass
             raise
 
 
-def _chosen(portion: Portion, item: Item) -> Item:
+def _chosen(portion: Portion, chunk: Chunk) -> Chunk:
     if (portion.start, portion.stop) == (0, 1):
-        return item
-    X: Any = arrays.frame(item[0], "X") if arrays.is_frame(item[0]) else arrays.Table(item[0]).data
-    keys = np.random.default_rng(portion.number).random(X.rows if arrays.is_frame(X) else X.shape[0])
+        return chunk
+    X: Any = chunk.X
+    keys = np.random.default_rng(portion.number).random(_length(X))
     chosen = np.flatnonzero((portion.start <= keys) & (keys < portion.stop))
-    vectors = (None if values is None else values[chosen] for values in chunks.vectors(len(keys), *item[1:]))
-    return X.take(chosen) if arrays.is_frame(X) else X[chosen], *vectors
+    return Chunk(X.take(chosen) if arrays.is_frame(X) else X[chosen], *Vectors.of(chunk, len(keys)).take(chosen))
 
 
 def applied(
-    function: Callable[..., np.ndarray], like: np.ndarray, keywords: Sequence[str], label: str, item: Item
+    function: Callable[..., np.ndarray], like: np.ndarray, keywords: Sequence[str], label: str, chunk: Chunk
 ) -> np.ndarray:
     with _within(label):
-        given = dict(zip(keywords, item[1:], strict=True))
-        return np.asarray(function(item[0], **given)) if item[0].shape[0] else like
+        return (
+            np.asarray(function(chunk.X, **{name: getattr(chunk, name) for name in keywords}))
+            if getattr(chunk.X, "shape", [0])[0]
+            else like
+        )

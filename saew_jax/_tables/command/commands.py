@@ -1,17 +1,22 @@
-"""`saew fit`, `saew predict` and `saew show`."""
+"""`saew fit`, `saew update`, `saew predict` and `saew show`."""
 
 import argparse
 import contextlib
+import math
 import os
 from collections.abc import Sequence
 
 from saew_jax import _losses as losses
 
 from ..engine import settings
+from ..engine.config import Config
 from ..files import parts
-from ..model.model import contents, load
+from ..learning.contents import Contents
+from ..model.model import Model, contents, load
 from ..storage import archive
+from ..storage.description import Description
 from . import inference, opening, picture, predicting, report
+from .recipe import Recipe, each_target
 
 
 def fit(options: argparse.Namespace) -> None:
@@ -24,7 +29,7 @@ def fit(options: argparse.Namespace) -> None:
         if options.scheduler:
             from . import cluster
 
-            (model, points), is_checkpointed, chunks = cluster.fitted(options), False, None
+            (model, points), is_checkpointed, again = cluster.fitted(options), False, None
         else:
             start, pieces = training.resumed(options)
             reader = opening.reader(options, stack, start, pieces)
@@ -32,18 +37,62 @@ def fit(options: argparse.Namespace) -> None:
                 _check_inference(options, reader.recipe.classes, len(reader.encoding.labels) if reader.encoding else 0)
             run = training.Training(reader, options, start)
             (model, points), is_checkpointed = run.run(stack), run.checkpointed
-            chunks = run.again() if opening.has_second_pass(options) else None
+            again = run.again if opening.has_second_pass(options) else None
         if options.out:
             model.save(options.out, resumable=not options.model_only)
         if is_checkpointed:
             os.unlink(training.checkpoint_path(options))
         inferred = []
         try:
-            inferred = inference.facts(model, options, chunks) if options.inference else []
+            inferred = inference.facts(model, options, again) if options.inference else []
         finally:  # the fit is not lost with it
             print(report.describe(model, options.json, inferred))
             if options.plot:
                 picture.draw(model, options.plot, points)
+
+
+def update(options: argparse.Namespace) -> None:
+    """The model's file changes only once every row is learned."""
+    from ..engine import threads
+    from . import training
+
+    out, before = options.out or options.model, _identity(options.model)
+    _check_outputs(options.files, [out])
+    model = load(options.model)
+    description, known = contents(model).description, opening.recipe_of(model)
+    if "checkpoint" in description.notes:
+        raise ValueError(f"{options.model} is a checkpoint. Finish its run with `saew fit --resume`.")
+    _take_from_model(options, description, known or Recipe())
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(threads.single())
+        model = Model(Contents(description, contents(model).live))  # which refuses one that was saved without its rows
+        reader = opening.reader(options, stack, model)
+        learned = training.Training(reader, options, model).run(stack)[0]
+    if not (known or description.encoding):  # a recipe would change how svmlight's indices are read
+        learned = Model(Contents(description, contents(learned).live))
+    if os.path.realpath(out) == os.path.realpath(options.model) and _identity(out) != before:
+        raise ValueError(f"{out} has changed since it was read, so it is left as it is. Run the update again.")
+    learned.save(out)
+    print(report.describe(learned, options.json))
+
+
+def _identity(path: str) -> tuple[int, int]:
+    return (found := os.stat(path)).st_ino, found.st_mtime_ns
+
+
+def _take_from_model(options: argparse.Namespace, description: Description, recipe: Recipe) -> None:
+    """The columns' roles, unless flags name others."""
+    config, own = description.config, each_target(recipe.target) or list(description.targets.names or ())
+    given = own if sorted(options.target or own) == sorted(own) else options.target
+    if given and len(given) != description.targets.size:
+        raise ValueError(f"The model has {description.targets.size} target(s), and --target names {len(given)}.")
+    options.target, options.loss, options.checkpoint_every = (
+        given if given[1:] else next(iter(given), None),
+        config.loss.name,
+        math.inf,
+    )
+    options.weight, options.counts = options.weight or recipe.weight, options.counts or recipe.counts
+    _check_offset(config, bool(options.offset or recipe.offset))
 
 
 def predict(options: argparse.Namespace) -> None:
@@ -56,13 +105,15 @@ def predict(options: argparse.Namespace) -> None:
         raise ValueError("--labels needs a model of a single target.")
     with contextlib.ExitStack() as stack:
         reader = opening.reader(options, stack, model)
-        if config.offset != bool(options.offset or reader.recipe.offset):
-            raise ValueError(
-                "The model was fitted with an offset. Name its column with --offset."
-                if config.offset
-                else "The model was fitted without an offset, so it takes no --offset."
-            )
+        _check_offset(config, bool(options.offset or reader.recipe.offset))
         predicting.write(model, reader, options)
+
+
+def _check_offset(config: Config, is_given: bool) -> None:
+    if config.offset and not is_given:
+        raise ValueError("The model was fitted with an offset. Name its column with --offset.")
+    if is_given and not config.offset:
+        raise ValueError("The model was fitted without an offset, so it takes no --offset.")
 
 
 def show(options: argparse.Namespace) -> None:
@@ -109,16 +160,19 @@ def _check(options: argparse.Namespace) -> None:
         raise ValueError("--model-only needs --out.")
     if options.plot:
         picture.image_format(options.plot)
-    outputs = [path for path in (options.out, options.plot, options.checkpoint) if path]
+    _check_outputs(options.files, [path for path in (options.out, options.plot, options.checkpoint) if path])
+
+
+def _check_outputs(files: Sequence[str], outputs: Sequence[str]) -> None:
     for path in outputs:
         archive.destination(path)
-    inputs = set(map(os.path.realpath, parts.paths(options.files)))
+    inputs = set(map(os.path.realpath, parts.paths(files)))
     if len(inputs.union(map(os.path.realpath, outputs))) < len(inputs) + len(outputs):
         raise ValueError("FILE, --out, --plot and --checkpoint must all be different files.")
 
 
 def _check_inference(options: argparse.Namespace, classes: Sequence[object] | None = None, width: int = 0) -> None:
     """The first rows show the classes and the columns."""
-    from ..model import inferring
+    from ..learning import inferring
 
     inferring.require(losses.named(options.loss).is_joint or len(classes or ()) > 2, width, "--inference")

@@ -11,7 +11,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .recipe import Rows
+from ..inputs.frames import Frame
+from ..terms.encoded import Encoded
+from ..terms.encoding import Encoding
+from .recipe import Records
 
 # Rows are drawn within blocks of this many, each of which gives its share.
 _BLOCK = 2**16
@@ -23,7 +26,7 @@ class Holdout:
     def __init__(self, options: argparse.Namespace, total: int, stack: contextlib.ExitStack) -> None:
         size, self._total, self._seed = options.holdout, total, options.holdout_seed
         self._spill = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        self._held, self._lots = math.ceil(size * total - 1e-9) if size < 1 else int(size), 0
+        self._held, self._batches = math.ceil(size * total - 1e-9) if size < 1 else int(size), 0
         self._classes = Counter[int](), Counter[int]()  # of the rows learned from, and of the others
         if self._held >= total:
             raise ValueError(f"--holdout {size:g} leaves none of the {total:,} rows to learn from.")
@@ -47,14 +50,16 @@ class Holdout:
         expected = (count * held.total() / learned.total() for label, count in learned.items() if label not in held)
         return self._seed is None and bool(held.keys() - learned.keys() or max(expected, default=0) > _SURE)
 
-    def keep(self, rows: Rows) -> None:
-        if rows.total_weights.any():
-            pickle.dump(rows, self._spill)
-            self._lots += 1
+    def keep(self, records: Records, encoding: Encoding | None) -> None:
+        if records.vectors.weights.any():
+            if encoding and isinstance(records.X, Frame):
+                Encoded.check(records.X, encoding)
+            pickle.dump(records, self._spill)
+            self._batches += 1
 
-    def rows(self) -> Iterator[Rows]:
+    def records(self) -> Iterator[Records]:
         self._spill.seek(0)
-        return (pickle.load(self._spill) for _ in range(self._lots))
+        return (pickle.load(self._spill) for _ in range(self._batches))
 
 
 @functools.lru_cache(1)

@@ -1,28 +1,33 @@
 """The part of a report that `--inference` adds."""
 
 import argparse
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from saew_jax import _text as text
 
+from ..learning.chunks import Chunk
 from ..model import summary
 from ..model.model import Model, contents
 
 _LEVEL = 0.95
+Again = Callable[[deque[int]], Iterable[Chunk]]
 
 
-def facts(model: Model, options: argparse.Namespace, chunks: Iterable[Any] | None = None) -> list[dict[str, Any]]:
-    """For each target. The `chunks` of a second pass make the errors those for `--cluster` or `--max-lag`."""
+def facts(model: Model, options: argparse.Namespace, again: Again | None = None) -> list[dict[str, Any]]:
+    """For each target. The rows `again` make the errors those for `--cluster` or `--max-lag`."""
     from ..model import inference
 
     inside = contents(model)
-    if chunks is None:
+    if again is None:
         found, sets, dependence = inside.estimates, inference.credible_sets(inside, _LEVEL), {}
     else:
-        found, sets = inference.second_pass(inside, chunks, options.max_lag), []
+        clusters = deque[int]()
+        numbers = iter(lambda: clusters.popleft() if clusters else None, None) if options.cluster else None
+        found, sets = inference.second_pass(inside, again(clusters), options.max_lag, numbers), []
         dependence = {"cluster": options.cluster} if options.cluster else {"max_lag": options.max_lag}
     table = inference.presented(inside.description, found, _LEVEL)
     rows = [dict(zip(table, values, strict=True)) for values in zip(*table.values(), strict=True)]

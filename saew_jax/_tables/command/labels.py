@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from decimal import Decimal, InvalidOperation
-from typing import Any
 
 from saew_jax import _losses as losses
 
 from ..files import sources
-from ..inputs.classes import MOST
+from ..inputs.classes import MOST, Label
 from ..inputs.words import tidy
 
 _POSITIVE = {"1", "yes", "y", "true", "t"}
@@ -33,7 +32,7 @@ def spellings(words: Iterable[str]) -> dict[str, str]:
     return {label(word): tidy(word) for word in reversed(list(words))}
 
 
-def of(words: Sequence[str], positive: str | None, is_joint: bool) -> list[Any]:
+def of(words: Sequence[str], positive: str | None, is_joint: bool) -> list[Label | None]:
     """The classes, as the recipe has them."""
     seen = set(map(label, words))
     return (
@@ -45,27 +44,24 @@ def could_be_two(seen: set[str]) -> bool:
     return len(seen) == 2 or (len(seen) == 1 and seen <= _POSITIVE | _NEGATIVE)
 
 
-def is_joint(classes: list[Any] | None, loss: str) -> bool:
-    return len(classes or ()) > 2 or losses.named(loss).is_joint
-
-
-def for_model(classes: list[Any] | None, loss: str) -> list[Any] | None:
+def for_model(classes: Sequence[Label | None] | None, loss: str) -> list[Label] | None:
     """Two are learned as 0 and 1."""
-    return classes if is_joint(classes, loss) else None
+    is_joint = classes and (len(classes) > 2 or losses.named(loss).is_joint)
+    return [each for each in classes if each is not None] if classes and is_joint else None
 
 
-def _many(spellings: dict[str, str]) -> list[Any]:
+def _many(spellings: dict[str, str]) -> list[Label | None]:
     """Whole numbers if all are, or else each as it was first spelled."""
     if not 2 <= len(spellings) <= MOST:
         raise ValueError(
             f"The target must have 2 to {MOST} classes, but has {'more' if len(spellings) > MOST else len(spellings)}."
         )
     if all(each.removeprefix("-").isdecimal() for each in spellings):
-        return sorted(map(int, spellings))
-    return sorted(spellings.values())
+        return [*sorted(map(int, spellings))]
+    return [*sorted(spellings.values())]
 
 
-def _two(seen: set[str], positive: str | None) -> list[str | None]:
+def _two(seen: set[str], positive: str | None) -> list[Label | None]:
     """The negative and the positive class, as far as the first rows and --positive tell."""
     if positive is not None:
         if len(seen - {label(positive)}) > 1:
@@ -87,7 +83,7 @@ def _two(seen: set[str], positive: str | None) -> list[str | None]:
     )
 
 
-def numbers(words: Sequence[str], known: list[Any]) -> list[int]:
+def numbers(words: Sequence[str], known: list[Label | None]) -> list[int]:
     """Each one's place in `known`, where it takes a free one if need be; or else -1."""
     places = {label(str(each)): place for place, each in enumerate(known) if each is not None}
     for word in map(label, words):
@@ -97,9 +93,9 @@ def numbers(words: Sequence[str], known: list[Any]) -> list[int]:
     return [places.get(label(word), -1) for word in words]
 
 
-def beyond(known: list[Any]) -> str:
+def beyond(known: list[Label | None]) -> str:
     if len(known) == MOST:
-        return f"a class beyond the limit of {MOST}."
+        return f"a class beyond the limit of {MOST}"
     if len(known) > 2:
-        return "a class that the first rows did not show. Pass --loss multinomial, which looks at all."
-    return f"a third class, beside {known[0]!r} and {known[1]!r}. For more than two, pass --loss multinomial."
+        return "a class that the model does not have. In `saew fit`, --loss multinomial looks at all rows first"
+    return f"a third class, beside {known[0]!r} and {known[1]!r}. For more than two, pass --loss multinomial"

@@ -45,30 +45,34 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"saew {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    fit, predict, show = (
+    fit, update, predict, show = (
         commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         for name, summary in (
             ("fit", "Learn a model from a file."),
+            ("update", "Teach a saved model more rows. Its file is replaced only once all are learned."),
             ("predict", "Write a prediction for each row of a file, as CSV on standard output."),
             ("show", "Describe a saved model."),
         )
     )
-    for command in (predict, show):
+    for command in (update, predict, show):
         command.add_argument("model", metavar="MODEL", help="a file written by `saew fit --out`")
-    for command in (fit, predict):
+    for command in (fit, update, predict):
         command.add_argument("files", metavar="FILE", nargs="+", help=_FILES)
         command.add_argument("--offset", metavar="COLUMN", help="added to the prediction: for counts, log(exposure)")
 
+    for add in (fit.add_argument, update.add_argument):
+        add("--target", metavar="COLUMN", action="append", help="to predict, by name or number from 1; may be repeated")
+        add("--weight", metavar="COLUMN", help="the column of relative row weights")
+        add("--counts", metavar="COLUMN", help="the column that says how many observations each row stands for")
+    update.add_argument("--out", metavar="NEW", help="save the model here, and leave MODEL as it is")
+
     add = fit.add_argument
-    add("--target", metavar="COLUMN", action="append", help="to predict, by name or by number from 1; may be repeated")
     add("--out", metavar="MODEL", help="save the model here")
     add("--model-only", action="store_true", help="save a small file that holds no row, and cannot learn more")
     add("--loss", choices=list(LOSSES), help="default: square, or what --quantile or --power implies")
     add("--power", metavar="P", type=float, help="of the Tweedie loss, from 1 to 2 (default: 1.5)")
     add("--quantile", metavar="LEVELS", type=_levels, action="extend", help="such as 0.8, or 0.1,0.5,0.9")
     add("--positive", metavar="LABEL", help="the class whose probability the logistic loss predicts")
-    add("--weight", metavar="COLUMN", help="the column of relative row weights")
-    add("--counts", metavar="COLUMN", help="the column that says how many observations each row stands for")
     add("--keep", metavar="COLUMN", action="append", default=[], help="always use this column, unshrunk")
     add("--nonnegative", action="store_true", help="allow no negative coefficient")
     add("--no-intercept", action="store_true", help="predict zero where all columns are zero")
@@ -84,7 +88,8 @@ def _parser() -> argparse.ArgumentParser:
     add = predict.add_argument
     add("--id", metavar="COLUMN", action="append", default=[], help="copy this column to the output")
     add("--labels", action="store_true", help="also write each row's likeliest class")
-    add("--first-index", type=int, choices=[0, 1], help="the svmlight index of the model's first column")
+    for add in (update.add_argument, predict.add_argument):
+        add("--first-index", type=int, choices=[0, 1], help="the svmlight index of the model's first column")
 
     add = fit.add_argument_group("columns (options may be repeated, or list names with commas)").add_argument
     add("--ignore", metavar="COLUMN", action="append", default=[], help="leave this column out")
@@ -100,17 +105,20 @@ def _parser() -> argparse.ArgumentParser:
     add("--checkpoint-every", metavar="SECONDS", type=float, default=30, help="default: 30")
     add("--resume", action="store_true", help="go on from the checkpoint, given the same file and options")
 
-    for command in (fit, show):
+    for command in (fit, update, show):
         command.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    for command in (fit, show):
         command.add_argument(
             "--inference", action="store_true", help="add standard errors, 95%% intervals, p-values and credible sets"
         )
         command.add_argument("--plot", metavar="IMAGE", help="draw the model in a .png, .svg or .pdf file")
-    for command in (fit, predict):
+    for command in (fit, update, predict):
         add = command.add_argument_group("reading (detected unless given)").add_argument
         add("--format", choices=["csv", "parquet", "svmlight"], help="csv stands for any delimited text")
         add("--delimiter", metavar="CHARACTER", help="such as ';', tab or space")
         add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+        add("--day-first", action="store_true", default=None, help="01/02/2024 is the first of February")
+        add("--month-first", action="store_false", default=None, dest="day_first", help="it is the second of January")
         add("--encoding", metavar="NAME", help="such as cp1251")
         add(
             "--missing", metavar="WORD", action="append", default=[], help="one more word or number for a missing value"
@@ -120,6 +128,8 @@ def _parser() -> argparse.ArgumentParser:
         add("--skip-rows", metavar="N", type=_count, help="leave out the first N lines")
         add("--sheet", metavar="NAME", help="of a spreadsheet (default: the largest)")
         add("--member", metavar="NAME", help="the file to read in a zip archive")
+    # A command has the defaults of the options that it lacks, so that they can share a reader.
+    parser.set_defaults(**vars(fit.parse_args(["-"])) | vars(predict.parse_args(["-", "-"])))
     return parser
 
 

@@ -12,8 +12,10 @@ from ..files import parts
 from ..files.sources import Hints, Lookup, Reading
 from ..files.tables import Files, Joined
 from ..model.model import Model, contents
+from ..terms import number
 from ..terms.encoding import Encoding
-from . import columns, interrupts, svmlight
+from . import interrupts, svmlight
+from .columns import ColumnReader
 from .recipe import Reader, Recipe, each_target
 
 
@@ -28,7 +30,7 @@ def recipe_of(model: Model) -> Recipe | None:
 
 
 def reader(options: argparse.Namespace, stack: contextlib.ExitStack, model: Model | None, cut: int = 0) -> Reader:
-    """One of its lots ends after `cut` pieces."""
+    """One of its batches ends after `cut` pieces."""
     pa.enable_signal_handlers(False)  # Arrow's would turn Ctrl-C into a file that cannot be read
     paths = parts.paths(options.files)
     with interrupts.allowed(not all(map(parts.is_regular, paths))):
@@ -36,33 +38,34 @@ def reader(options: argparse.Namespace, stack: contextlib.ExitStack, model: Mode
 
 
 def of_files(files: Files, options: argparse.Namespace, model: Model | None, cut: int) -> Reader:
-    fitting, recipe = options.command == "fit", recipe_of(model) if model else None
+    is_fit, recipe = options.command == "fit", recipe_of(model) if model else None
     usual, description = Reading(**recipe.reading if recipe else {}), contents(model).description if model else None
-    if fitting and (options.holdout or has_second_pass(options) or losses.named(options.loss).is_joint):
+    classes, encoding = (description.config.classes, description.encoding) if description else (None, None)
+    if is_fit and (options.holdout or has_second_pass(options) or losses.named(options.loss).is_joint):
         files.keep()
     if is_svmlight(files, options, usual):
-        if fitting and isinstance(options.target, list):
+        if isinstance(options.target, list):
             raise ValueError("An svmlight file has one target, and needs no --target.")
-        if fitting and options.cluster:
+        if options.cluster:
             raise ValueError("--cluster needs a column of labels, which an svmlight file does not have.")
         if description and description.names:
             raise ValueError("The model was fitted on named columns, which an svmlight file does not have.")
-        return svmlight.Reader(files, options, recipe, description.config.dim if description else 0, cut)
-    if fitting and not options.target:
+        found = svmlight.SvmlightReader(files, options, recipe, description.config.dim if description else 0, cut)
+        found.recipe.classes = found.recipe.classes or list(classes or ()) or None
+        return found
+    if options.command != "predict" and not options.target:
         raise ValueError("Name the column to predict with --target.")
-    encoding = description and description.encoding
-    expected = each_target(options.target) if fitting else list(dict.fromkeys(encoding.sources)) if encoding else []
-    usual = Reading() if fitting else usual
-    hints = Hints(
-        asked(options),
-        usual,
-        expected,
+    expected = [*each_target(options.target), *(encoding.sources if encoding and not is_fit else ())]
+    missing, targets = (
         [*options.missing, *(encoding.missing if encoding else ())],
-        each_target(recipe.target if recipe else None),
-        not fitting,
+        each_target((recipe or Recipe()).target),
+    )
+    hints = Hints(
+        asked(options), Reading() if is_fit else usual, expected, missing, targets, options.command == "predict"
     )
     table = Joined(files, hints, cut)
-    return columns.Reader(table, options, recipe, encoding or (_by_position(table, options, model) if model else None))
+    encoding = _by_position(table, options, model) if model and not encoding else encoding
+    return ColumnReader(table, options, recipe, encoding, classes)
 
 
 def has_second_pass(options: argparse.Namespace) -> bool:
@@ -82,13 +85,11 @@ def is_svmlight(files: Files, options: argparse.Namespace, usual: Reading) -> bo
 
 def _by_position(table: Joined, options: argparse.Namespace, model: Model) -> Encoding:
     lookup, dim, fitted = Lookup(table.names), contents(model).description.config.dim, contents(model).fitted
-    others = {
-        *lookup.ordered(options.id, "for --id"),
-        *lookup.ordered([options.offset] if options.offset else [], "for --offset"),
-    }
+    named = filter(None, [*each_target(options.target), options.weight, options.counts, options.offset])
+    others = {*lookup.ordered(options.id, "for --id"), *(lookup.one(name, "for its option") for name in named)}
     names = [name for j, name in enumerate(table.names) if name and j not in others and name not in table.index]
     if len(names) != dim:
         raise ValueError(
             f"The model has {dim} unnamed columns, so the file must have exactly those: it has {len(names)}."
         )
-    return Encoding.of_numbers(names, fitted.columns, fitted.means)
+    return number.of_columns(names, fitted.columns, fitted.means)

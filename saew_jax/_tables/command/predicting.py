@@ -4,14 +4,14 @@ import argparse
 import csv
 import re
 import sys
+from collections import Counter
+from dataclasses import replace
 
 from saew_jax import _text as text
-from saew_jax._text import listed
 
 from ..files import notices
+from ..learning.encoder import Encoder
 from ..model.model import Model, contents
-from ..terms.encoded import Encoded
-from ..terms.encoding import Encoding
 from . import scores
 from .recipe import Reader, Recipe
 
@@ -26,22 +26,25 @@ def write(model: Model, reader: Reader, options: argparse.Namespace) -> None:
     names = [f"p({text.printable(name)})" for name in names] if config.loss.is_joint else names
     classes = _classes(model, reader.recipe) if options.labels else []
     out.writerow([*map(_safe, reader.copied_names), *["label"] * options.labels, *map(_safe, names)])
-    tally = reader.encoding and reader.encoding.afresh()
-    for rows, _, copied in map(reader.read, reader.lots()):
-        X = Encoded(rows.X, tally, config.sparse, learning=False) if tally else rows.X
-        if not (X.rows if isinstance(X, Encoded) else X.shape[0]):
-            continue
-        made = contents(model).predictions(X, rows.offsets)
-        labels = [[classes[number] for number in scores.likeliest(made)]] if classes else []
-        out.writerows(zip(*(map(_safe, cells) for cells in copied), *labels, *made.T.tolist(), strict=True))
-    if tally:
-        _tell("Missing values filled", tally.filled.tolist(), tally)
-        _tell("Text values without an indicator", tally.unlisted.tolist(), tally)
+    inside = replace(contents(model), description=replace(description, encoding=reader.encoding))
+    encoder = Encoder(inside.description, is_learning=False)
+    for (X, vectors), _, copied in map(reader.read, reader.batches()):
+        if len(vectors.y):
+            made = inside.predictions(X, vectors.offset, encoder)
+            labels = [[classes[number] for number in scores.likeliest(made)]] if classes else []
+            out.writerows(zip(*(map(_safe, cells) for cells in copied), *labels, *made.T.tolist(), strict=True))
+    if encoder.encoding and reader.encoding:
+        _tell("Missing values filled", encoder.encoding.blank)
+        _tell("Text values without an indicator", encoder.encoding.unlisted - reader.encoding.unlisted)
+    if description.encoding:
+        encoder.warn(inside.fitted.columns)
 
 
-def _tell(what: str, counts: list[int], encoding: Encoding) -> None:
-    if named := [f"{each.name} ({count:,})" for each, count in zip(encoding.features, counts, strict=True) if count]:
-        notices.tell(f"{what}: {sum(counts):,}, in {listed(named)}.")
+def _tell(what: str, counts: Counter[str]) -> None:
+    if counts:
+        notices.tell(
+            f"{what}: {counts.total():,}, in {text.listed(f'{key} ({count:,})' for key, count in counts.items())}."
+        )
 
 
 def _classes(model: Model, recipe: Recipe) -> list[str]:

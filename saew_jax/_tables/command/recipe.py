@@ -1,14 +1,20 @@
-"""What a model remembers of the file that it was fitted on, beyond the encoding of its columns."""
+"""What a model remembers of the file that it was fitted on, beyond its terms; and what a reader gives."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
 
-from ..files.tables import Lot
+from ..files.tables import Batch
+from ..inputs.classes import Label
+from ..inputs.frames import Frame
+from ..learning.chunks import Chunk, Vectors
 from ..terms.encoding import Encoding
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass
@@ -18,19 +24,13 @@ class Recipe:
     target: str | list[str] | None = None
     weight: str | None = None
     offset: str | None = None
-    classes: list[Any] | None = None  # of two: the negative and the positive one, each None until it is seen
-    skipped: int = 0  # rows without a target
+    counts: str | None = None
+    classes: list[Label | None] | None = None  # of two: the negative and the positive one, each None until it is seen
+    skipped: int = 0  # rows without any target
     spellings: dict[str, str] = field(default_factory=dict)  # of the classes, as the file first had them
-    dates: list[str] = field(default_factory=list)  # columns that are read as days
-    day_first: dict[str, bool | None] = field(default_factory=dict)  # for those of them that end in the year
-    units: dict[str, str] = field(default_factory=dict)  # that follow the numbers in some columns
     left_out: dict[str, list[str]] = field(default_factory=dict)  # columns, by the reason
     reading: dict[str, Any] = field(default_factory=dict)  # the fields of a `Reading`
     unused: int = 0  # 1 if an svmlight file has no index 0
-
-    def named(self, y: np.ndarray) -> Any:
-        """Targets as `fit` takes them."""
-        return pa.table(list(np.ascontiguousarray(y.T)), self.target) if y.ndim > 1 else y
 
     def spelled(self, label: object) -> str:
         return "other" if label is None else self.spellings.get(str(label), str(label))
@@ -40,27 +40,33 @@ def each_target(target: str | list[str] | None) -> list[str]:
     return [target] if isinstance(target, str) else target or []
 
 
-class Rows(NamedTuple):
-    X: Any
-    y: Any = None
-    weights: Any = None
-    counts: Any = None
-    offsets: Any = None
+class Records(NamedTuple):
+    """Some of a file's. A class is its number in the recipe."""
 
-    @property
-    def total_weights(self) -> np.ndarray:
-        weights, counts = (1.0 if values is None else values for values in (self.weights, self.counts))
-        return np.ones(len(self.y)) * weights * counts
+    X: "Frame | csr_array"
+    vectors: Vectors
 
-    def take(self, chosen: np.ndarray) -> "Rows":
-        return self if chosen.all() else Rows(*(None if values is None else values[chosen] for values in self))
+    def take(self, chosen: np.ndarray) -> "Records":
+        if chosen.all():
+            return self
+        X = self.X.take(np.flatnonzero(chosen)) if isinstance(self.X, Frame) else self.X[chosen]
+        return Records(X, self.vectors.take(chosen))
+
+    def chunk(self, classes: Sequence[Label | None] | None, targets: Sequence[str] | None) -> Chunk:
+        """As `fit` takes them, for a model with these `classes`, or these names of many `targets`."""
+        y: object = self.vectors.y
+        if classes:
+            y = np.array(classes, object)[self.vectors.y.astype(int)]
+        elif targets and self.vectors.y.ndim > 1:
+            y = pa.table(list(np.ascontiguousarray(self.vectors.y.T)), targets)
+        return Chunk(self.X, y, *self.vectors[1:])
 
 
 class Read(NamedTuple):
-    """A lot, once it is read."""
+    """A batch, once it is read."""
 
-    rows: Rows
-    are_kept: np.ndarray  # for each of its records: whether it has a target, if one is needed
+    records: Records
+    are_kept: np.ndarray  # for each of the file's: whether it has a target, if one is needed
     copied: list[list[str]]  # the columns that `predict` passes on, or the labels for --cluster
 
 
@@ -72,12 +78,12 @@ class Reader(Protocol):
     @property
     def encoding(self) -> Encoding | None: ...
 
-    def kept(self) -> list[Any]:
+    def kept(self) -> Sequence[str | int]:
         """For `fit`'s `keep`."""
 
-    def lots(self) -> Iterator[Lot]: ...
+    def batches(self) -> Iterator[Batch]: ...
 
     def count(self) -> int:
         """All records. It takes a pass, unless one was made."""
 
-    def read(self, lot: Lot) -> Read: ...
+    def read(self, batch: Batch) -> Read: ...

@@ -24,14 +24,18 @@ _SCORES = {"r2": "R²", "rmse": "RMSE", "auc": "AUC", "deviance_explained": "dev
 def facts(model: Model) -> dict[str, Any]:
     description, fitted = contents(model).description, contents(model).fitted
     config, recipe, coefs = description.config, opening.recipe_of(model) or Recipe(), np.asarray(model.coef).T
-    spare = sum(len(feature.reserved) for feature in description.encoding.features) if description.encoding else 0
+    spare = (
+        sum(len(getattr(term, "reserved", ())) for term in description.encoding.terms.values())
+        if description.encoding
+        else 0
+    )
     found = description.notes.get("scores")
     if found is None and (held := description.notes.get("holdout")):
         found = {"loss": [held["loss"], held["baseline_loss"]]}  # from version 1
     elif found is None and (scorer := scores.on_own_rows(model)):
         found = scorer.each[0].scores()
     return {
-        "rows": model.rows,
+        "rows": model.rows - int(fitted.gaps[0]),
         "intercept": np.asarray(model.intercept).tolist(),
         "coefficients": {description.name_of(j): coefs[j].tolist() for j in fitted.columns[fitted.ranked]},
         "features": description.width - spare - recipe.unused,
@@ -43,8 +47,8 @@ def facts(model: Model) -> dict[str, Any]:
         "progressive_loss": np.asarray(model.progressive_loss).tolist(),
         "baseline_loss": np.asarray(model.baseline_loss).tolist(),
         "filled_values": sum(model.filled.values()),
-        "skipped_rows": recipe.skipped,
-        "unlisted_levels": int(description.encoding.unlisted.sum()) if description.encoding else 0,
+        "skipped_rows": recipe.skipped + int(fitted.gaps[0]),
+        "unlisted_levels": description.encoding.unlisted.total() if description.encoding else 0,
         "holdout": description.notes.get("holdout"),
         "scores": {name: {"model": ours, "baseline": naive} for name, (ours, naive) in (found or {}).items()},
         "filled": model.filled,

@@ -1,13 +1,16 @@
 """The scores that analysts know, for the model and for its baseline, from rows that come a few at a time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from saew_jax._arrays import Host
+
 from ..engine.rows import Csr
+from ..learning.encoder import Encoder
 from ..model.model import Model, contents
-from ..storage import stored, version3
-from .recipe import Rows
+from ..storage import names, stored
+from .recipe import Records
 
 # For the AUC, scores that differ in only this many of their last bits tie. That bounds the memory.
 _TIED_BITS = 8
@@ -30,7 +33,7 @@ class Scorer:
         self._scores, self._by_score = np.zeros(0), np.zeros((0, 2))  # the weights of each class
         self.points = Points(np.zeros(0), np.zeros((0, len(self._config.losses))), np.zeros(0))
 
-    def add_predictions(self, linear: np.ndarray, y: np.ndarray, weights: np.ndarray, offsets: Any = 0) -> None:
+    def add_predictions(self, linear: np.ndarray, y: np.ndarray, weights: np.ndarray, offsets: Host) -> None:
         config, constant = self._config, np.tile(self._contents.fitted.baselines, (len(y), 1))
         constant = (-np.logaddexp(0, -constant) if config.loss.is_joint else constant) + offsets
         for side, each in enumerate((linear, constant)):
@@ -96,21 +99,23 @@ class Scorers:
     def __init__(self, model: Model) -> None:
         self._contents, self.each = contents(model), [Scorer(Model(each)) for each in contents(model).apart()]
 
-    def add(self, rows: Rows) -> None:
-        linear = self._contents.linear_predictions(rows.X, rows.offsets)
-        offsets = np.zeros(len(linear)) if rows.offsets is None else rows.offsets
-        if (exposed := offsets > -np.inf).any():  # the others can only be right
-            self.add_predictions(linear[exposed], rows.y[exposed], rows.total_weights[exposed], offsets[exposed, None])
+    def add(self, records: Records) -> None:
+        (X, vectors), encoder = records, Encoder(self._contents.description, is_learning=False)
+        linear = self._contents.linear_predictions(X, vectors.offset, encoder)
+        self.add_predictions(linear, vectors.y, vectors.weights, vectors.offset)
 
-    def add_predictions(self, linear: np.ndarray, y: np.ndarray, weights: np.ndarray, offsets: Any = 0) -> None:
+    def add_predictions(self, linear: Host, y: Host, weights: Host, offsets: Host | None = None) -> None:
+        """A row without exposure can only be right."""
+        offsets = np.zeros(len(y)) if offsets is None else offsets
         for scorer, own, target in zip(
             self.each, np.hsplit(linear, len(self.each)), y.reshape(len(y), -1).T, strict=True
         ):
-            scorer.add_predictions(own, target, weights, offsets)
+            if (used := ~np.isnan(target) & (offsets > -np.inf)).any():
+                scorer.add_predictions(own[used], target[used], weights[used], offsets[used, None])
 
-    def notes(self, is_holdout: bool) -> dict[str, Any]:
+    def notes(self, is_holdout: bool) -> dict[str, object]:
         """For the model's file. Of many targets, each is a list."""
-        found: dict[str, list[Any]] = {"scores": [scorer.scores() for scorer in self.each]}
+        found: dict[str, list[object]] = {"scores": [scorer.scores() for scorer in self.each]}
         found |= {"holdout": [scorer.losses() for scorer in self.each]} if is_holdout else {}
         return {name: values if values[1:] else values[0] for name, values in found.items()}
 
@@ -128,11 +133,11 @@ def on_own_rows(model: Model) -> Scorers | None:
     config, fitted, scorer = inside.description.config, inside.fitted, Scorers(model)
     parts = [stored.pending_rows(state, config)]
     weights = [parts[0].weights * config.decay(np.arange(len(parts[0].y))[::-1])]
-    if f"{version3.SAMPLE}y" in state:
+    if f"{names.SAMPLE}y" in state:
         parts.append(stored.sampled_rows(state, model.rows, config))
-        ipw, indices = (state[version3.SAMPLE + name] for name in ("multiples", "places"))
+        ipw, indices = (state[names.SAMPLE + name] for name in ("multiples", "places"))
         weights.append(parts[1].weights * ipw * config.decay(model.rows - 1 - indices))
     for rows, each in zip(parts, weights, strict=True):
         X = rows.X.matrix(config.dim) if isinstance(rows.X, Csr) else rows.X
-        scorer.add_predictions(config.ordered(X[:, fitted.columns] @ fitted.coef.T + fitted.intercepts), rows.y, each)
+        scorer.add_predictions(config.ordered(fitted.linear(X)), rows.y, each)
     return scorer

@@ -6,7 +6,7 @@ import io
 import re
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,15 @@ from saew_jax import _losses as losses
 
 from ..files import notices, streams, tables
 from ..files.sources import Piece
-from ..files.tables import Files, Lot
+from ..files.tables import Batch, Files
 from ..inputs.classes import MOST
-from ..inputs.words import sentinels
+from ..inputs.words import without_sentinels
+from ..learning.chunks import Vectors
 from . import interrupts, labels
-from .recipe import Read, Recipe, Rows
+from .recipe import Read, Recipe, Records
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 NAME = "svmlight"
 _NUMBER = rb"[-+.\deE]+"
@@ -48,7 +52,7 @@ class Survey(NamedTuple):
 NOTHING = Survey(0, np.inf, 0, set())
 
 
-class Reader:
+class SvmlightReader:
     def __init__(
         self,
         files: Files,
@@ -59,14 +63,14 @@ class Reader:
         survey: Survey | None = None,
     ) -> None:
         """Without a model, which has a `dim`, it needs the `survey` of a first pass."""
-        self._files, self._options, self._cut, self._fitting = files, options, cut, options.command == "fit"
+        self._files, self._options, self._cut, self._fitting = files, options, cut, options.command != "predict"
         self.encoding, self._survey, self._dim, self._base = None, survey, dim, 0
         for flag in ("weight", "counts", "offset", "ignore", "text", "numeric", "calendar", "id", "names"):
-            if getattr(options, flag, None):
+            if getattr(options, flag):
                 raise ValueError(f"svmlight has no named columns for --{flag}.")
         if not dim:
             self._dim, recipe = self.survey.width, recipe_of(self.survey, options)
-        elif not self._fitting:
+        elif options.command != "fit":
             self._base = (0 if recipe else self._likely_base()) if options.first_index is None else options.first_index
         self.recipe, self.can_restart, self.copied_names = recipe or Recipe(), files.can_restart, list[str]()
 
@@ -80,12 +84,12 @@ class Reader:
     def survey(self) -> Survey:
         if self._survey is None:
             self._files.keep()
-            self._survey = functools.reduce(Survey.plus, map(self._surveyed, self.lots()), NOTHING)
+            self._survey = functools.reduce(Survey.plus, map(self._surveyed, self.batches()), NOTHING)
         return self._survey
 
-    def _surveyed(self, lot: Lot) -> Survey:
+    def _surveyed(self, batch: Batch) -> Survey:
         interrupts.check()
-        X, y = self._parsed(lot)
+        X, y = self._parsed(batch)
         seen = {labels.label(repr(value)) for value in np.unique(y[~np.isnan(y)])[: MOST + 1].tolist()}
         return Survey(len(y), X.indices.min() if X.nnz else np.inf, X.shape[1] if X.nnz else 0, seen)
 
@@ -95,7 +99,7 @@ class Reader:
             raise ValueError(f"--keep has {strays[0]!r}, which is none of the features x0 to x{self._dim - 1}.")
         return [int(name.lstrip("x")) for name in names]
 
-    def lots(self) -> Iterator[Lot]:
+    def batches(self) -> Iterator[Batch]:
         def pieces(part: tables.Part) -> Iterator[Piece]:
             for line, data in streams.pieces(streams.blocks(part.source, self._options.encoding), 1, 2**21):
                 yield Piece(zlib.crc32(data), line, data)
@@ -103,25 +107,31 @@ class Reader:
         files = (
             (tables.pieces_of(pieces(part), part.label), functools.partial(_parse, part.label)) for part in self._files
         )
-        return tables.lots(files, self._cut)
+        return tables.batches(files, self._cut)
 
     def count(self) -> int:
         return self.survey.rows
 
-    def read(self, lot: Lot) -> Read:
-        X, y = self._parsed(lot)
+    def read(self, batch: Batch) -> Read:
+        X, y = self._parsed(batch)
         if self._base and 0 in X.indices:
             raise ValueError("The file has an index 0, so it cannot go with --first-index 1.")
+        if self._fitting and X.shape[1] > self._base + self._dim:
+            notices.tell(f"The model has {self._dim:,} columns and cannot gain more, so larger indices are left out.")
         X.resize(len(y), self._base + self._dim)  # an index unseen in training has no effect
         kept = ~np.isnan(y) | (not self._fitting)
         if self._fitting and (known := self.recipe.classes):
             values, codes = np.unique(y[kept], return_inverse=True)
-            y[kept] = np.array(labels.numbers(list(map(repr, values.tolist())), known), float)[codes]
-        return Read(Rows(X[:, self._base :] if self._base else X, y).take(kept), kept, [])
+            if min(numbers := labels.numbers(list(map(repr, values.tolist())), known), default=0) < 0:
+                raise ValueError(
+                    f"The file has the label {values[np.argmin(numbers)]:g}, which is none of the model's."
+                )
+            y[kept] = np.array(numbers, float)[codes]
+        return Read(Records(X[:, self._base :] if self._base else X, Vectors(y)).take(kept), kept, [])
 
-    def _parsed(self, lot: Lot) -> Any:
-        X, y = lot.parse(lot.pieces)
-        return X, np.where(np.isin(y, sentinels(self._options.missing)), np.nan, y)
+    def _parsed(self, batch: Batch) -> "tuple[csr_array, np.ndarray]":
+        X, y = batch.parse(batch.pieces)
+        return X, without_sentinels(y, self._options.missing)
 
 
 def recipe_of(survey: Survey, options: argparse.Namespace) -> Recipe:
@@ -132,7 +142,7 @@ def recipe_of(survey: Survey, options: argparse.Namespace) -> Recipe:
     return Recipe(classes=classes, reading={"format": NAME}, unused=int(survey.least > 0))
 
 
-def _parse(label: str, pieces: Sequence[Piece]) -> Any:
+def _parse(label: str, pieces: Sequence[Piece]) -> "tuple[csr_array, np.ndarray]":
     data = b"".join(piece.data for piece in pieces)
     with tables.named(label):
         try:
@@ -146,7 +156,7 @@ def _parse(label: str, pieces: Sequence[Piece]) -> Any:
             raise
 
 
-def _load(data: bytes) -> Any:
+def _load(data: bytes) -> "tuple[csr_array, np.ndarray]":
     from sklearn.datasets import load_svmlight_file
 
     X, y = load_svmlight_file(io.BytesIO(_UNLABELLED.sub(b"nan ", data)), zero_based=True)

@@ -8,20 +8,26 @@ import os
 import sys
 import time
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import asdict, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..files import notices
-from ..files.tables import Lot
-from ..model import progress
-from ..model.fitting import arguments, model_of
+from ..files.tables import Batch
+from ..inputs.frames import Frame
+from ..learning import loop, progress
+from ..learning.chunks import Chunk
+from ..learning.dependence import Labels
+from ..learning.describing import Options
+from ..model.fitting import started
 from ..model.model import Model, contents, load
+from ..terms.encoded import Encoded
 from . import ahead, interrupts, labels, scores
 from .holdout import Holdout
-from .recipe import Read, Reader, Recipe, Rows
+from .recipe import Read, Reader, Recipe, Records, each_target
 
 # A run may only be resumed with the same values of these.
 _SETTINGS = (
@@ -32,11 +38,14 @@ _SETTINGS = (
 _LATER_SETTINGS: dict[str, object] = {
     **dict.fromkeys(["power", "counts", "offset", "holdout_seed", "header", "names", "skip_rows", "sheet", "member"]),
     "cluster": None,
+    "day_first": None,
     "keep": [],
     "calendar": [],
     "nonnegative": False,
     "no_intercept": False,
 }
+
+_START = {"pieces": 0, "checksum": 0}
 
 
 def checkpoint_path(options: argparse.Namespace) -> str:
@@ -49,6 +58,11 @@ def resumed(options: argparse.Namespace) -> tuple[Model | None, int]:
     if not options.resume:
         return None, 0
     if not os.path.exists(path):
+        if options.out and os.path.exists(options.out):
+            raise ValueError(
+                f"There is no checkpoint at {path}, and {options.out} is a finished model. `saew update` teaches it more "
+                "rows. To replace it, leave out --resume."
+            )
         notices.tell(f"There is no checkpoint at {path}, so the fit starts from the first row.")
         return None, 0
     model = load(path)
@@ -63,17 +77,21 @@ def resumed(options: argparse.Namespace) -> tuple[Model | None, int]:
     return model, mark["pieces"]
 
 
-def settings(options: argparse.Namespace) -> dict[str, Any]:
-    """For `fit`."""
-    return {
-        "loss": options.loss,
-        "quantile": options.quantile[0] if len(options.quantile or ()) == 1 else options.quantile,
-        "intercept": not options.no_intercept,
-        **{name: getattr(options, name) for name in ("power", "nonnegative", "max_features", "half_life")},
-    }
+def chosen(options: argparse.Namespace, reader: Reader) -> Options:
+    return Options(
+        loss=options.loss,
+        quantile=options.quantile[0] if len(options.quantile or ()) == 1 else options.quantile,
+        power=options.power,
+        classes=labels.for_model(reader.recipe.classes, options.loss),
+        keep=reader.kept(),
+        nonnegative=options.nonnegative,
+        intercept=not options.no_intercept,
+        max_features=options.max_features,
+        half_life=options.half_life,
+    )
 
 
-def annotated(model: Model, recipe: Recipe, **notes: Any) -> Model:
+def annotated(model: Model, recipe: Recipe, **notes: object) -> Model:
     inside = contents(model)
     return Model(replace(inside, description=replace(inside.description, notes={"recipe": asdict(recipe), **notes})))
 
@@ -94,29 +112,29 @@ class _Step(NamedTuple):
 class Training:
     def __init__(self, reader: Reader, options: argparse.Namespace, model: Model | None) -> None:
         self._reader, self._options, self._model = reader, options, model
-        self._mark = contents(model).description.notes["checkpoint"] if model else {"pieces": 0, "checksum": 0}
-        self._is_consistent, self.checkpointed = True, model is not None
+        self._mark = contents(model).description.notes["checkpoint"] if model and options.resume else _START
+        self._is_consistent, self.checkpointed = True, model is not None and options.resume
         self._holdout: Holdout | None = None
+        self._first_model = None if options.resume else model  # of `saew update`, which has no checkpoints
 
     def run(self, stack: contextlib.ExitStack) -> tuple[Model, scores.Points]:
         options = self._options
         try:
             holdout = self._holdout = Holdout(options, self._reader.count(), stack) if options.holdout else None
-            self._read(holdout)
-            if self._model is None:
-                weighted = " and a positive weight" * bool(options.weight) + " and a positive count" * bool(
-                    options.counts
-                )
+            self._read()
+            if self._model is None or self._model is self._first_model:
+                weighted = " and a positive weight" * bool(options.weight)
+                weighted += " and a positive count" * bool(options.counts)
                 raise ValueError(f"No row has a value of the target{weighted}.")
             if holdout and holdout.is_of_other_classes:
                 notices.tell(
                     "The held-out rows have other classes than the training rows, so the file may be sorted, and the "
                     "scores mislead. --holdout-seed 1 holds out random rows."
                 )
-            found = scored(self._model, self._reader.recipe, self._tested(self._model, holdout))
+            found = scored(Model(contents(self._model).solved()), self._reader.recipe, self._tested(self._model))
             interrupts.check()
         except KeyboardInterrupt:
-            if self._model is None or not self._is_consistent:
+            if self._model is None or self._first_model or not self._is_consistent:
                 raise
             self._checkpoint()
             raise KeyboardInterrupt(
@@ -124,32 +142,39 @@ class Training:
             ) from None
         return found
 
-    def again(self) -> Iterator[tuple[tuple[Any, ...], list[str] | None]]:
-        """The rows that were learned, with any labels of their clusters."""
-        records, label = 0, functools.cache(labels.label)
-        for rows, kept, copied in map(self._reader.read, self._reader.lots()):
+    def again(self, clusters: deque[int]) -> Iterator[Chunk]:
+        """The rows that were learned. Before each chunk, the numbers of its rows' `clusters` are appended."""
+        first, label, known = 0, functools.cache(labels.label), Labels()
+        for records, kept, copied in map(self._reader.read, self._reader.batches()):
             interrupts.check()
-            used = ~self._holdout.chosen(records, len(kept))[kept] if self._holdout else np.ones(len(rows.y), bool)
-            rows, records = rows.take(used), records + len(kept)
+            used = ~self._holdout.chosen(first, len(kept))[kept] if self._holdout else np.ones(kept.sum(), bool)
+            first += len(kept)
             if used.any():
-                clusters = [label(word.strip()) for word in itertools.compress(copied[0], used)] if copied else None
-                yield (rows.X, self._target(rows), rows.weights, rows.counts, rows.offsets), clusters
+                for words in copied:
+                    clusters.extend(known.numbered(label(word.strip()) for word in itertools.compress(words, used)))
+                yield self._chunk(records.take(used))
 
-    def _target(self, rows: Rows) -> Any:
-        classes = labels.for_model(self._reader.recipe.classes, self._options.loss)
-        return np.array(classes, object)[rows.y.astype(int)] if classes else self._reader.recipe.named(rows.y)
+    def _chunk(self, records: Records) -> Chunk:
+        if self._model is None:
+            recipe = self._reader.recipe
+            return records.chunk(labels.for_model(recipe.classes, self._options.loss), each_target(recipe.target))
+        description = contents(self._model).description
+        if description.encoding is None and isinstance(records.X, Frame) and self._reader.encoding:
+            X = Encoded(records.X, self._reader.encoding.copy(is_learning=False)).part(slice(0, records.X.rows))
+            records = records._replace(X=X)
+        return records.chunk(description.config.classes, None)
 
-    def _read(self, holdout: Holdout | None) -> None:
+    def _read(self) -> None:
         options, saved, records = self._options, time.monotonic(), 0
         bar, before = (progress.Bar(None) if sys.stderr.isatty() else None, self._model.rows if self._model else 0)
         with contextlib.ExitStack() as stack:
             if self._reader.can_restart:
-                lots = stack.enter_context(ahead.by_one(self._checked(self._reader.lots())))
-                steps = stack.enter_context(ahead.by_one(self._steps(lots)))
+                batches = stack.enter_context(ahead.by_one(self._checked(self._reader.batches())))
+                steps = stack.enter_context(ahead.by_one(self._steps(batches)))
             else:
-                steps = self._steps(interrupts.awaited(self._checked(self._reader.lots())))
+                steps = self._steps(interrupts.awaited(self._checked(self._reader.batches())))
             for step in steps:
-                self._take(step, holdout, records)
+                self._take(step, records)
                 records += len(step.read.are_kept) if step.read else 0
                 interrupts.check()
                 if self._model and step.is_new:
@@ -161,54 +186,51 @@ class Training:
         if bar and self._model:
             bar.close(self._model.rows - before, np.ravel(self._model.progressive_loss)[0])
 
-    def _checked(self, lots: Iterator[Lot]) -> Iterator[tuple[Lot, _Step]]:
-        start, mark = dict(self._mark), {"pieces": 0, "checksum": 0}
-        for lot in lots:
-            checksums = b"".join(piece.checksum.to_bytes(4) for piece in lot.pieces)
-            mark = {"pieces": lot.start + len(lot.pieces), "checksum": zlib.crc32(checksums, mark["checksum"])}
+    def _checked(self, batches: Iterator[Batch]) -> Iterator[tuple[Batch, _Step]]:
+        start, mark = dict(self._mark), _START
+        for batch in batches:
+            checksums = b"".join(piece.checksum.to_bytes(4) for piece in batch.pieces)
+            mark = {"pieces": batch.start + len(batch.pieces), "checksum": zlib.crc32(checksums, mark["checksum"])}
             if mark["pieces"] == start["pieces"] and mark["checksum"] != start["checksum"]:
                 raise ValueError("The file differs from the one that the checkpoint was made on.")
-            yield lot, _Step(mark, None, mark["pieces"] > start["pieces"])
+            yield batch, _Step(mark, None, mark["pieces"] > start["pieces"])
         if mark["pieces"] < start["pieces"]:
             raise ValueError("The file is shorter than the one that the checkpoint was made on.")
 
-    def _steps(self, lots: Iterator[tuple[Lot, _Step]]) -> Iterator[_Step]:
-        for lot, step in lots:
-            yield step._replace(read=self._reader.read(lot)) if step.is_new or self._options.holdout else step
+    def _steps(self, batches: Iterator[tuple[Batch, _Step]]) -> Iterator[_Step]:
+        for batch, step in batches:
+            yield step._replace(read=self._reader.read(batch)) if step.is_new or self._options.holdout else step
 
-    def _take(self, step: _Step, holdout: Holdout | None, records: int) -> None:
+    def _take(self, step: _Step, first: int) -> None:
         if step.read is None:
             return
-        rows, kept = step.read.rows, step.read.are_kept
+        records, kept, holdout = step.read.records, step.read.are_kept, self._holdout
         if holdout:
-            held = holdout.chosen(records, len(kept))[kept]
+            held = holdout.chosen(first, len(kept))[kept]
             if self._reader.recipe.classes:
-                holdout.note_classes(rows.y, held)
-            holdout.keep(rows.take(held))
-            rows = rows.take(~held)
+                holdout.note_classes(records.vectors.y, held)
+            encoding = contents(self._model).description.encoding if self._model else self._reader.encoding
+            holdout.keep(records.take(held), encoding)
+            records = records.take(~held)
         if step.is_new:
             self._is_consistent = False
-            if rows.total_weights.any():
-                self._learn(rows)
+            if records.vectors.weights.any():
+                chunk, reader = self._chunk(records), self._reader
+                old = (
+                    contents(self._model)
+                    if self._model
+                    else started(chunk, chosen(self._options, reader), reader.encoding)
+                )
+                self._model = Model(loop.learned(old, [chunk]))
             self._reader.recipe.skipped += int(np.sum(~kept))
             self._mark, self._is_consistent = step.mark, True
 
-    def _learn(self, rows: Rows) -> None:
-        options, classes = self._options, labels.for_model(self._reader.recipe.classes, self._options.loss)
-        y, per_row = self._target(rows), {"sample_weight": rows.weights, "counts": rows.counts, "offset": rows.offsets}
-        if self._model is not None:
-            self._model = self._model.update(rows.X, y, **per_row)
-            return
-        chosen = settings(options) | {"classes": classes, "keep": self._reader.kept()}
-        self._model = model_of(arguments(rows.X, y, **per_row, **chosen), encoding=self._reader.encoding)
-
-    @staticmethod
-    def _tested(model: Model, holdout: Holdout | None) -> scores.Scorers | None:
+    def _tested(self, model: Model) -> scores.Scorers | None:
         scorer = scores.Scorers(model)
-        for rows in holdout.rows() if holdout else ():
+        for records in self._holdout.records() if self._holdout else ():
             interrupts.check()
-            scorer.add(rows)
-        return scorer if scorer.each[0].rows else None
+            scorer.add(records)
+        return scorer if all(each.rows for each in scorer.each) else None
 
     def _checkpoint(self) -> None:
         assert self._model is not None

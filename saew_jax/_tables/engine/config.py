@@ -156,8 +156,12 @@ class Config:
 
     def narrowed(self, columns: Host, width: int) -> "Config":
         """For a table of that width which starts with these columns. They must include the kept ones."""
-        keep = np.flatnonzero(np.isin(columns, self.constraints.keep))
-        return replace(self, dim=width, constraints=replace(self.constraints, keep=tuple(keep.tolist())))
+        limits = self.constraints
+        keep, barred = (tuple(np.flatnonzero(np.isin(columns, each)).tolist()) for each in (limits.keep, limits.barred))
+        return replace(self, dim=width, constraints=replace(limits, keep=keep, barred=barred))
+
+    def barring(self, columns: tuple[int, ...]) -> "Config":
+        return replace(self, constraints=replace(self.constraints, barred=columns))
 
     def targets(self, y: Host, heads: slice = slice(None)) -> Host:
         """What each head learns, (heads, rows)."""

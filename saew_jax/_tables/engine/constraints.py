@@ -14,6 +14,7 @@ class Constraints:
     nonnegative: bool = False
     intercept: bool = True  # or else it stays at zero
     max_features: int | None = None
+    barred: tuple[int, ...] = ()  # columns that are summarised like any other, but stay at zero for now
 
     @property
     def cap(self) -> float:

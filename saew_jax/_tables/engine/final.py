@@ -37,6 +37,7 @@ def fitted(config: Config, state: Stream) -> Fitted:
         members=tuple(members[0]),
         member_weights=np.array([list(weights.values()) for weights in members]),
         radii=np.full(len(models), np.inf),
+        gaps=np.full(len(models), state.summary.target.gaps),
     )
 
 

@@ -21,27 +21,31 @@ _LEAST_LOG_FACTOR = -5.0
 
 
 class Tracker(NamedTuple):
-    errors: Host  # (up to a window of rows, heads): their sizes, the oldest first
+    errors: (
+        Host  # (up to a window of rows, heads): their sizes, the oldest first, after NaN for those that a head lacks
+    )
     scales: Host  # (heads,): their quantile, or its last positive value
     log_factors: Host
 
     @property
     def radii(self) -> Host:
-        return self.scales * np.exp(self.log_factors) if len(self.errors) else np.full(len(self.scales), np.inf)
+        return np.where(np.isnan(self.errors[-1:]).all(0), np.inf, self.scales * np.exp(self.log_factors))
 
 
 def init(heads: int) -> Tracker:
     return Tracker(np.zeros((0, heads)), np.zeros(heads), np.zeros(heads))
 
 
-def learn(tracker: Tracker, forecasts: Host, y: float, units: Host, coverage: float) -> Tracker:
-    """From one row, with a forecast and its unit for each head."""
+def learn(tracker: Tracker, forecasts: Host, y: float | Host, units: Host, coverage: float) -> Tracker:
+    """From one row, with a forecast and its unit for each head. A head whose target has a gap stays as it is."""
     widths, error = tracker.radii * units, abs(y - forecasts) / units
-    missed = (y < forecasts - widths) | (y > forecasts + widths)
+    missed, known = (y < forecasts - widths) | (y > forecasts + widths), ~np.isnan(error)
     window = min(max(round(_MISSES / (1 - coverage)), _WINDOW_ROWS[0]), _WINDOW_ROWS[1])
-    errors = np.concatenate([tracker.errors[1 - window :], error[None]])
-    rank = min(int(coverage * (len(errors) + 1)), len(errors) - 1)
-    quantiles = np.partition(errors, rank, 0)[rank]
-    scales = np.where(quantiles > 0, quantiles, np.where(tracker.scales > 0, tracker.scales, error))
-    steps = _RATE * (missed - (1 - coverage) * (quantiles > 0))
+    errors = np.concatenate([tracker.errors, error[None]])
+    errors = np.where(known, errors, np.roll(errors, 1, 0))[-window:]
+    counts = np.count_nonzero(~np.isnan(errors), 0)
+    ranks = np.minimum((coverage * (counts + 1)).astype(int), counts - 1).clip(0)
+    quantiles = np.partition(errors, np.unique(ranks), 0)[ranks, np.arange(len(ranks))]
+    scales = np.where(quantiles > 0, quantiles, np.where(tracker.scales > 0, tracker.scales, np.nan_to_num(error)))
+    steps = _RATE * known * (missed - (1 - coverage) * (quantiles > 0))
     return Tracker(errors, scales, np.maximum(tracker.log_factors + steps, _LEAST_LOG_FACTOR))

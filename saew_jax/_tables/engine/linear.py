@@ -55,12 +55,13 @@ def predictions(models: Sequence[Linear], X: tables.Table, origin: Host) -> Host
 
 
 def expansion(config: Config, solutions: Sequence[Solution], made: Host, y: Host) -> Expansion[Host]:
-    """Of each head's loss at the predictions that were `made`, (heads, rows)."""
+    """Of each head's loss at the predictions that were `made`, (heads, rows). It is zero at a gap."""
     targets = config.targets(y)
     found = [
         loss.expansion(made[heads], targets[heads], solutions[heads][0].smoothing) for loss, heads in config.groups
     ]
-    return found[0] if len(found) == 1 else Expansion(*map(np.concatenate, zip(*found, strict=True)))
+    whole = found[0] if len(found) == 1 else Expansion(*map(np.concatenate, zip(*found, strict=True)))
+    return Expansion(*np.where(np.isnan(y.T), 0, whole)) if y.ndim > 1 and np.isnan(y).any() else whole
 
 
 def at_means(units: Units, model: Linear) -> float:

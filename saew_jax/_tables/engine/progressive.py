@@ -25,12 +25,13 @@ def update(config: Config, history: History, past: target.Target, rows: Rows, fo
     """For rows that follow the targets `past`, with each head's `forecasts`, (heads, rows)."""
     for start, stop in schedule.short_pages(int(_last(history.rows)[0]), len(rows.y), every=2):
         y, weights, counts = (values[start:stop] for values in (rows.y, rows.weights, rows.counts))
-        covers, sums = _ALLOWANCE * _last(history.baseline_loss) - _last(history.loss), []
+        covers, sums, own_weights = _ALLOWANCE * _last(history.baseline_loss) - _last(history.loss), [], []
         for loss, own, cover in zip(config.losses, forecasts[:, start:stop], covers, strict=True):
             baseline, own_y = summary.baseline(config, loss, past), np.ascontiguousarray(loss.own_target(y))
             bounds = np.stack(loss.plausible(*target.ranges(past.at(loss.column), own_y)))
-            sums.append(_hedged(loss, own_y, weights, baseline, own, bounds, cover))
-        history = appended(history, len(y), weights.sum(), np.array(sums), shares)
+            own_weights.append(loss.own_weights(y, weights))
+            sums.append(_hedged(loss, own_y, own_weights[-1], baseline, own, bounds, cover))
+        history = appended(history, len(y), np.array([each.sum() for each in own_weights]), np.array(sums), shares)
         if stop < len(rows.y):
             past = target.update(past, y, weights, counts, 1, config.loss.needs_target_quantiles)
     return history
@@ -61,7 +62,7 @@ def _hedged(
     return weights @ loss.value(constant + np.array(shares) * (forecasts - baseline), y), naive.sum()
 
 
-def appended(history: History, rows: int, weight: float, losses: Host, shares: Host) -> History:
+def appended(history: History, rows: int, weight: Host, losses: Host, shares: Host) -> History:
     """After more rows, with the summed `losses` of each head and of its baseline, (heads, 2)."""
     totals = (_last(past) + more for past, more in zip(history, (rows, weight, *losses.T), strict=False))
     earlier = history.rows[0, -2:]

@@ -1,11 +1,14 @@
 """The fitted model: all that predicting and describing it need, and nothing of the learners."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from saew_jax._arrays import Host
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # What can give a head its model: SAEW's grid, the solver, or the sparse learner.
 EXPERTS = "grid", "refit", "sparse"
@@ -36,6 +39,7 @@ class Fitted:
     members: tuple[str, ...]  # the experts again, with the grid as its instances
     member_weights: Host  # (heads, members)
     radii: Host  # (heads,): of the next intervals; infinite if there are none
+    gaps: Host  # (heads,): the rows that lack each one's target
 
     @property
     def rows(self) -> int:
@@ -54,9 +58,15 @@ class Fitted:
         """Indices into `columns`, by falling effect of one standard deviation."""
         return np.argsort(-np.abs(self.coef).max(0) * self.sd, kind="stable")
 
+    def linear(self, X: "Host | csr_array") -> Host:
+        """The linear predictions, (rows, heads)."""
+        return X[:, self.columns] @ self.coef.T + self.intercepts
+
     def of_head(self, head: int) -> "Fitted":
         own, used = slice(head, head + 1), np.flatnonzero(self.coef[head])
-        per_head = {name: getattr(self, name)[own] for name in ("intercepts", "baselines", "member_weights", "radii")}
+        per_head = {
+            name: getattr(self, name)[own] for name in ("intercepts", "baselines", "member_weights", "radii", "gaps")
+        }
         per_column = {name: getattr(self, name)[used] for name in ("columns", "means", "sd")}
         history = History._make(values[own] for values in self.history)
         return replace(self, coef=self.coef[own, used], history=history, **per_head, **per_column)

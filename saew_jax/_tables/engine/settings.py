@@ -54,17 +54,19 @@ def with_targets(config: Config, count: object) -> Config:
     return replace(config, losses=tuple(replace(config.losses[0], column=column) for column in range(count)))
 
 
-def constrained(config: Config, keep: Sequence[int], nonnegative: object, intercept: object) -> Config:
+def constrained(config: Config, keep: Sequence[object], nonnegative: object, intercept: object) -> Config:
     for column in keep:
         if isinstance(column, bool) or not isinstance(column, Integral) or not 0 <= int(column) < config.dim:
             raise ValueError(f"keep has {column!r}, which is not a column's number from 0 to {config.dim - 1:,}.")
-    kept = tuple(sorted({int(column) for column in keep}))
+    kept = tuple(sorted({int(column) for column in keep if isinstance(column, Integral)}))
     if len(kept) > config.constraints.cap:
         raise ValueError(f"keep has {len(kept):,} columns, more than max_features={config.constraints.max_features}.")
     if len(kept) > config.most_columns:
         raise ValueError(f"keep has {len(kept):,} columns, past the limit of {config.most_columns:,} at this width.")
-    flags = _flag("nonnegative", nonnegative), _flag("intercept", intercept)
-    return replace(config, constraints=Constraints(kept, *flags, config.constraints.max_features))
+    signs, has_intercept = _flag("nonnegative", nonnegative), _flag("intercept", intercept)
+    return replace(
+        config, constraints=replace(config.constraints, keep=kept, nonnegative=signs, intercept=has_intercept)
+    )
 
 
 def with_coverage(config: Config, coverage: object) -> Config:

@@ -5,8 +5,6 @@ now and then. On a wide sparse one, and with `refit=False`, an online learner do
 row. It runs under `compiling.engine_settings`.
 """
 
-import functools
-
 import numpy as np
 from jax.sharding import Mesh
 
@@ -129,8 +127,7 @@ def solved(config: Config, old: Stream, is_final: bool) -> Stream:
     if not config.refit:
         no_others = np.zeros((len(config.losses), config.dim), bool)
         return new._replace(solutions=solver.refitted(config, summary, old.solutions, no_others))
-    solve = solver.screened if config.sparse else functools.partial(solver.solve, thorough=is_final)
-    new, rivals = new._replace(solutions=solve(config, summary, old.solutions)), old.solutions
+    new, rivals = new._replace(solutions=solver.solve(config, summary, old.solutions, is_final)), old.solutions
     has_dense = all(each.has_settled is not None for each in new.solutions)  # the learner's ridge, solved exactly
     if has_dense or not (new.learners or new.is_crowded(config)):
         return new._replace(learners=(), is_online=np.zeros_like(new.is_online))

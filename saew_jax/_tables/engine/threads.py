@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import scipy.linalg  # noqa: F401 (its pool must be loaded to be found)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 Result = TypeVar("Result")
 
@@ -24,36 +24,48 @@ PRODUCTS_PER_VALUE = 16
 
 
 class _Limit:
-    """The limit holds for the whole process, so the first thread in sets it, and the last one out lifts it."""
+    """MKL and OpenMP have a limit for each thread, which sets and lifts its own.
+
+    Other pools have one for the whole process, so the first thread in sets it, and the last one out lifts it.
+    """
 
     def __init__(self) -> None:
         pools, self._lock = ThreadpoolController(), threading.Lock()
-        self._pools, self._no_pool = pools.select(user_api="blas").lib_controllers, pools.select(user_api=[])
-        self._users, self._before = 0, list[int]()
+        found, self._no_pool = pools.select(user_api="blas").lib_controllers, pools.select(user_api=[])
+        self._own = [
+            pool for pool in found if pool.internal_api == "mkl" or getattr(pool, "threading_layer", "") == "openmp"
+        ]
+        self._shared = [pool for pool in found if pool not in self._own]
+        self._users, self._before = 0, dict[LibController, int]()
 
-    def _set(self, counts: list[int]) -> None:
-        """threadpoolctl 3.8 ignores all threads but the one that last set a limit, until that one leaves a `with`."""
+    def _set(self, counts: dict[LibController, int]) -> dict[LibController, int]:
+        """Returns the earlier ones. threadpoolctl ignores all threads but the last to set one, until it leaves a `with`."""
+        before = {pool: pool.num_threads for pool in counts}
         with self._no_pool.limit():
-            for pool, count in zip(self._pools, counts, strict=True):
+            for pool, count in counts.items():
                 pool.set_num_threads(count)
+        return before
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
         with self._lock:
+            own = self._set(dict.fromkeys(self._own, 1))
             if not self._users:
-                self._before = [pool.num_threads for pool in self._pools]
-                self._set([1] * len(self._pools))
+                self._before = self._set(dict.fromkeys(self._shared, 1))
             self._users += 1
         try:
             yield
         finally:
             with self._lock:
                 self._users -= 1
-                if not self._users:
-                    self._set(self._before)
+                self._set(own if self._users else own | self._before)
+
+    def hold_for_good(self) -> None:
+        self._set(dict.fromkeys(self._own, 1))
 
 
-single = _Limit().held
+_limit = _Limit()
+single = _limit.held
 
 
 def in_halves(work: Callable[[slice], Result], rows: int, cost: int) -> list[Result]:
@@ -67,4 +79,4 @@ def in_halves(work: Callable[[slice], Result], rows: int, cost: int) -> list[Res
 @functools.cache
 def _helper(process: int) -> ThreadPoolExecutor:
     """One for each process, since a fork inherits no thread."""
-    return ThreadPoolExecutor(thread_name_prefix="saew")
+    return ThreadPoolExecutor(thread_name_prefix="saew", initializer=_limit.hold_for_good)

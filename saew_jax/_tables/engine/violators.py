@@ -35,8 +35,10 @@ def init(config: Config, solutions: Sequence[Solution], columns: Moments, noise:
     """From each head's summed noise and curvature so far."""
     used, entry = np.array([each.model.coef != 0 for each in solutions]), subsets.entry(config.dim, np.ones(1)).item()
     has_room = used.any(0).sum() < min(config.constraints.cap, config.most_columns)
+    is_open = ~used & has_room
+    is_open[:, list(config.constraints.barred)] = False
     sums = np.zeros(used.shape), np.outer(curvature, columns.variance), noise[:, None], curvature[:, None]
-    return Watch(columns.mean, entry, ~used & has_room, *sums)
+    return Watch(columns.mean, entry, is_open, *sums)
 
 
 def surprises(watch: Watch, g: Host, h: Host) -> Host:

@@ -13,7 +13,7 @@ from . import footnotes, headers, layout, notices, parsers, records, sources, st
 from .inputs import Input
 from .layout import Layout
 from .records import SPACES
-from .sources import Batch, Hints, Piece
+from .sources import Cells, Hints, Piece
 
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": SPACES, "spaces": SPACES}
 _TOTAL = rb'(?im)^[\t ,;|"]*(grand )?totals?:?"?'
@@ -79,7 +79,7 @@ class Delimited:
         end = len(kept.rstrip(b"\n\t ,;|"))  # empty rows above the notes belong to them
         return kept[: kept.index(b"\n", end) + 1] if end else b""
 
-    def parse(self, pieces: Sequence[Piece], plain: Collection[int], decimal: str) -> Batch:
+    def parse(self, pieces: Sequence[Piece], plain: Collection[int], decimal: str) -> Cells:
         data, line = self._without_repeats(b"".join(piece.data for piece in pieces)), pieces[0].first
         if len(self.names) == 1 and self._hints.keeps_blank_rows:
             data = re.sub(rb'(?m)^(?:"")?\n', b"NA\n", data)

@@ -25,13 +25,13 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.strip()))
 
 
-class Evidence:
+class Body:
     def __init__(self, found: list[Record], hints: Hints) -> None:
         self._gaps = {*MISSING, "?", ".", *(word.lower() for word in hints.missing)}
         self.plain = [record for record in found if not record.is_comment] or found
         self.width, self.agreement = Counter(len(each.fields) for each in reversed(self.plain)).most_common(1)[0]
-        self.body = [record for record in self.plain if len(record.fields) == self.width]
-        later = self.body[min(len(self.body) // 2, 1 + MOST_UNIT_ROWS) :]
+        self.records = [record for record in self.plain if len(record.fields) == self.width]
+        later = self.records[min(len(self.records) // 2, 1 + MOST_UNIT_ROWS) :]
         columns = {*range(self.width)[:_COLUMNS], *range(self.width)[-_COLUMNS:]}
         self.typed = [j for j in sorted(columns) if self._is_typed([record.fields[j] for record in later])]
 
@@ -53,7 +53,7 @@ class Evidence:
         return self.is_full(record) and abs(len(record.fields) - self.width) < 2
 
     def recurs(self, record: Record, column: int) -> bool:
-        others = (each.fields for each in self.body if each.fields != record.fields)
+        others = (each.fields for each in self.records if each.fields != record.fields)
         return any(fields[column : column + 1] == record.fields[column : column + 1] for fields in others)
 
     def is_wordy(self, record: Record) -> bool:
@@ -63,47 +63,47 @@ class Evidence:
         return not any(self.recurs(record, j) for j in range(min(len(record.fields), _COLUMNS)))
 
 
-def found(seen: list[Record], evidence: Evidence, hints: Hints) -> tuple[Record | None, bool]:
+def found(seen: list[Record], body: Body, hints: Hints) -> tuple[Record | None, bool]:
     """The header, if any, and whether it has an expected name."""
     if hints.asked.header is False:
         return None, False
     expected = {key(name) for name in hints.expected if name}
-    first = next(each for test in (evidence.fits, evidence.is_full, bool) for each in evidence.plain if test(each))
+    first = next(each for test in (body.fits, body.is_full, bool) for each in body.plain if test(each))
 
     def is_named(record: Record) -> bool:
         named = [j for j, cell in enumerate(record.fields) if not is_number(cell) and key(cell) in expected]
-        if not (named and evidence.is_full(record)):
+        if not (named and body.is_full(record)):
             return False
-        is_data = record is not first and not record.is_comment and not evidence.counts(record)[1] and evidence.typed
-        return not is_data and any(not evidence.recurs(record, j) for j in named)
+        is_data = record is not first and not record.is_comment and not body.counts(record)[1] and body.typed
+        return not is_data and any(not body.recurs(record, j) for j in named)
 
-    if first is seen[0] and evidence.fits(first) and is_named(first):
+    if first is seen[0] and body.fits(first) and is_named(first):
         return first, True
     if named := list(filter(is_named, seen)):
-        return max(named, key=lambda record: (evidence.fits(record), not record.is_comment)), True
+        return max(named, key=lambda record: (body.fits(record), not record.is_comment)), True
     should_lack_one = hints.usual.header is False or bool(hints.asked.names)
-    if hints.asked.header or (not should_lack_one and _has_numbers_for_names(first, evidence, expected)):
+    if hints.asked.header or (not should_lack_one and _has_numbers_for_names(first, body, expected)):
         return first, any(key(cell) in expected for cell in first.fields)
-    return first if evidence.is_wordy(first) and (evidence.typed or not should_lack_one) else None, False
+    return first if body.is_wordy(first) and (body.typed or not should_lack_one) else None, False
 
 
-def _has_numbers_for_names(record: Record, evidence: Evidence, expected: set[str]) -> bool:
+def _has_numbers_for_names(record: Record, body: Body, expected: set[str]) -> bool:
     """As pandas numbers its columns, or as years and wavelengths name them."""
     cells = [cell.strip() for cell in record.fields if cell.strip()]
     if len(set(cells)) < len(cells):
         return False
-    asked, places = set(filter(is_number, expected.intersection(cells))), list(map(str, range(evidence.width + 1)))
+    asked, places = set(filter(is_number, expected.intersection(cells))), list(map(str, range(body.width + 1)))
     if asked - set(places[1:]):
         return True  # it is no column's number, so it must be a name
     if cells == places[: len(cells)]:
-        return len(cells) > 2 or bool(asked) or _has_fractions(evidence)
-    if cells == places[1 : 1 + len(cells)] and _has_fractions(evidence):
+        return len(cells) > 2 or bool(asked) or _has_fractions(body)
+    if cells == places[1 : 1 + len(cells)] and _has_fractions(body):
         return True
-    return _is_series(record) and not any(map(_is_series, evidence.body[1:3]))
+    return _is_series(record) and not any(map(_is_series, body.records[1:3]))
 
 
-def _has_fractions(evidence: Evidence) -> bool:
-    return any("." in cell and is_number(cell) for record in evidence.body[1:] for cell in record.fields[:_COLUMNS])
+def _has_fractions(body: Body) -> bool:
+    return any("." in cell and is_number(cell) for record in body.records[1:] for cell in record.fields[:_COLUMNS])
 
 
 def _is_series(record: Record) -> bool:
@@ -111,11 +111,11 @@ def _is_series(record: Record) -> bool:
     return len(steps) >= _LEAST_STEPS and len(set(steps)) == 1 and steps[0] > 0
 
 
-def units(rows: list[Record], evidence: Evidence) -> list[Record]:
+def units(rows: list[Record], body: Body) -> list[Record]:
     """Among the records under the header."""
 
     def are_units(record: Record) -> bool:
-        numbers, words = evidence.counts(record)
+        numbers, words = body.counts(record)
         return words > 0 and not numbers
 
     return list(itertools.takewhile(are_units, rows[:-1][:MOST_UNIT_ROWS]))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..inputs.words import tidy
 from . import headers, records
-from .headers import Evidence, is_number
+from .headers import Body, is_number
 from .records import SPACES, Record
 from .sources import EmptyError, Hints
 
@@ -48,16 +48,16 @@ def found(head: bytes, first_line: int, hints: Hints) -> Layout:
 def _under(head: bytes, first_line: int, delimiter: str, hints: Hints) -> Layout:
     head = _without_comment_quotes(head, delimiter)
     seen = _first_records(head, first_line, delimiter)
-    evidence, units = Evidence(seen, hints), []
-    header, is_expected = headers.found(seen, evidence, hints)
+    body, units = Body(seen, hints), []
+    header, is_expected = headers.found(seen, body, hints)
     if header:
         rows = seen[seen.index(header) + 1 :]
-        units = headers.units(rows, evidence)
+        units = headers.units(rows, body)
     else:
         first = next(records.of(head, delimiter, first_line, hints.keeps_blank_rows))
-        rows = [first] * (not first.filled) + seen[seen.index(_first_row(evidence)) :]
+        rows = [first] * (not first.filled) + seen[seen.index(_first_row(body)) :]
     rows = rows[len(units) :]
-    return Layout(delimiter, evidence.width, evidence.typed, header, units, rows, is_expected, evidence.agreement)
+    return Layout(delimiter, body.width, body.typed, header, units, rows, is_expected, body.agreement)
 
 
 def _first_records(head: bytes, first_line: int, delimiter: str) -> list[Record]:
@@ -75,9 +75,9 @@ def _first_records(head: bytes, first_line: int, delimiter: str) -> list[Record]
     return seen
 
 
-def _first_row(evidence: Evidence) -> Record:
+def _first_row(body: Body) -> Record:
     """Of a file without a header. A title has a single word."""
-    return next((each for each in evidence.body if each.filled > 1 or evidence.counts(each)[0]), evidence.body[0])
+    return next((each for each in body.records if each.filled > 1 or body.counts(each)[0]), body.records[0])
 
 
 def _without_comment_quotes(head: bytes, delimiter: str) -> bytes:

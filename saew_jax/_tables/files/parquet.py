@@ -3,15 +3,19 @@
 import io
 import zlib
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from ..inputs.arrow import stored_by_pandas
+from ..inputs import cells
+from ..inputs.frames import stored_by_pandas
 from ..inputs.words import tidy
 from . import sources
 from .inputs import Input
-from .sources import Batch, Piece, Reading
+from .sources import Cells, Piece, Reading
+
+if TYPE_CHECKING:
+    from pyarrow import parquet
 
 
 def looks_like(head: bytes) -> bool:
@@ -34,21 +38,15 @@ class Parquet:
             yield Piece(self._checksum, first, batch)
             first += len(batch)
 
-    def parse(self, pieces: Sequence[Piece], plain: Collection[int], decimal: str) -> Batch:
-        parts = zip(*(map(_simple, piece.data.columns) for piece in pieces), strict=True)
-        return Batch(list(map(pa.concat_arrays, parts)), lambda row: f"row {pieces[0].first + row}")
+    def parse(self, pieces: Sequence[Piece], plain: Collection[int], decimal: str) -> Cells:
+        parts = zip(*(map(cells.simple, piece.data.columns) for piece in pieces), strict=True)
+        return Cells(list(map(pa.concat_arrays, parts)), lambda row: f"row {pieces[0].first + row}")
 
 
-def _checksum(metadata: Any) -> int:
+def _checksum(metadata: "parquet.FileMetaData") -> int:
     """Checkpoints hold the first kind. It fails if a column's least or greatest date is one that Python lacks."""
     try:
         return zlib.crc32(repr(metadata.to_dict()).encode())
     except (ValueError, OverflowError):
         metadata.write_metadata_file(footer := io.BytesIO())
         return zlib.crc32(footer.getvalue())
-
-
-def _simple(column: Any) -> Any:
-    column = column.storage if isinstance(column.type, pa.BaseExtensionType) else column
-    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-    return column.cast(pa.string()) if column.type in (pa.large_string(), pa.string_view(), pa.null()) else column

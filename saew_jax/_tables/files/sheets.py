@@ -5,7 +5,7 @@ import csv
 import io
 import itertools
 import tempfile
-from typing import Any
+from collections.abc import Sequence
 
 import pyarrow as pa
 
@@ -46,7 +46,7 @@ def as_text(source: Input, hints: Hints, stack: contextlib.ExitStack) -> tuple[I
     return Input(source.name, file, True, stack), decimal
 
 
-def _decimal_mark(rows: list[list[Any]], usual: str | None) -> str:
+def _decimal_mark(rows: Sequence[Sequence[object]], usual: str | None) -> str:
     """That of the numbers that were pasted as text. Where they leave it open, it is the point."""
     columns = enumerate(itertools.zip_longest(*rows[:_LOOKED_AT]))
     texts = {str(j): pa.array([v.strip() for v in each if isinstance(v, str)], pa.string()) for j, each in columns}

@@ -3,12 +3,15 @@
 import difflib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from saew_jax._text import listed
 
 from ..inputs.words import distinct_names, narrowed, tidy
 from . import notices
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 COLUMN_LIMIT = 20_000
 
@@ -37,8 +40,8 @@ class Hints(NamedTuple):
     keeps_blank_rows: bool  # whether a record whose cells are all empty is a row
 
 
-class Batch(NamedTuple):
-    columns: list[Any]  # Arrow arrays
+class Cells(NamedTuple):
+    columns: "list[pa.Array]"
     where: Callable[[int], str]  # a row's place in the file, for an error
 
     @property
@@ -62,7 +65,7 @@ class Table(Protocol):
 
     def pieces(self) -> Iterator[Piece]: ...
 
-    def parse(self, pieces: Sequence[Piece], plain: Collection[int], decimal: str, /) -> Batch:
+    def parse(self, pieces: Sequence[Piece], plain: Collection[int], decimal: str, /) -> Cells:
         """The `plain` columns are likely to be numbers with that mark."""
 
 

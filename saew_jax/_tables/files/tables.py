@@ -1,4 +1,4 @@
-"""One table from several files, in *lots*: the pieces that are parsed and learned together."""
+"""One table from several files, in *batches*: the pieces that are parsed and learned together."""
 
 import contextlib
 import itertools
@@ -11,10 +11,10 @@ import pyarrow as pa
 from . import parquet, parts, sheets, sources
 from .delimited import Delimited
 from .inputs import Input
-from .sources import Batch, EmptyError, Hints, Piece, Table
+from .sources import Cells, EmptyError, Hints, Piece, Table
 
-# Lots grow to this many pieces, which hides the work on each column, and by one piece after this many.
-_LARGEST_LOT, _PIECES_PER_GROWTH = 8, 3
+# Batches grow to this many pieces, which hides the work on each column, and by one piece after this many.
+_LARGEST_BATCH, _PIECES_PER_GROWTH = 8, 3
 
 
 class Part(NamedTuple):
@@ -67,21 +67,21 @@ def named(label: str) -> Iterator[None]:
         raise ValueError(f"In {label!r}: {error}") from None
 
 
-class Lot(NamedTuple):
+class Batch(NamedTuple):
     start: int  # the number of its first piece, among all
     pieces: list[Piece]
     parse: Callable[..., Any]  # takes the pieces first
 
 
-def lots(files: Iterable[tuple[Iterator[Piece], Callable[..., Any]]], cut: int) -> Iterator[Lot]:
+def batches(files: Iterable[tuple[Iterator[Piece], Callable[..., Any]]], cut: int) -> Iterator[Batch]:
     """One of them ends after `cut` pieces."""
     start = 0
     for pieces, parse in files:
         while True:
-            size = min(1 + start // _PIECES_PER_GROWTH, _LARGEST_LOT, cut - start if cut > start else _LARGEST_LOT)
+            size = min(1 + start // _PIECES_PER_GROWTH, _LARGEST_BATCH, cut - start if cut > start else _LARGEST_BATCH)
             if not (taken := list(itertools.islice(pieces, size))):
                 break
-            yield Lot(start, taken, parse)
+            yield Batch(start, taken, parse)
             start += len(taken)
 
 
@@ -126,17 +126,17 @@ class Joined:
                 is_first = False
                 yield part, table
 
-    def lots(self) -> Iterator[Lot]:
+    def batches(self) -> Iterator[Batch]:
         tables, self._unread = self._unread or self._tables(), None
-        return lots(
+        return batches(
             ((pieces_of(table.pieces(), part.label), self._parser(part, table)) for part, table in tables), self._cut
         )
 
-    def _parser(self, part: Part, table: Table) -> Callable[..., Batch]:
+    def _parser(self, part: Part, table: Table) -> Callable[..., Cells]:
         names = _names(part, table)
         order = self._order(names, part.label)
 
-        def parse(pieces: Sequence[Piece], plain: Collection[int], decimal: str) -> Batch:
+        def parse(pieces: Sequence[Piece], plain: Collection[int], decimal: str) -> Cells:
             with named(part.label):
                 found = table.parse(pieces, {order[j] for j in plain}, decimal)
             columns = [
@@ -144,7 +144,7 @@ class Joined:
                 *(pa.repeat(part.constants[name], found.rows) for name in names[len(table.names) :]),
             ]
             columns.append(pa.nulls(found.rows, pa.string()))
-            return Batch(
+            return Cells(
                 [columns[j] for j in order], lambda row: found.where(row) + f" of {part.label!r}" * bool(part.label)
             )
 

@@ -1,7 +1,7 @@
 """Arrays, memory maps, sparse matrices and frames, read a slice at a time and checked on the way."""
 
 import mmap
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,34 +9,37 @@ import numpy as np
 from saew_jax._warning import warn
 
 if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
     from .frames import Frame
 
 LARGEST = 1e100  # squares, and sums of them, stay far inside float64
 # BLAS would share a longer product between threads, which then spin for much longer than it took.
 _RUN = 8192
-_FRAMES = f"{__package__}.frames"
 
 
-def is_sparse(X: Any) -> bool:
+def is_sparse(X: object) -> bool:
     return hasattr(X, "tocsr")
 
 
-def is_dask(X: Any) -> bool:
+def is_dask(X: object) -> bool:
     return type(X).__module__.startswith("dask.")
 
 
-def is_frame(X: Any) -> bool:
+def is_frame(X: object) -> bool:
     """Asked of the type, since a lazy frame would work to answer."""
-    return hasattr(type(X), "columns") or hasattr(type(X), "read_next_batch") or type(X).__module__ == _FRAMES
+    return any(hasattr(type(X), name) for name in ("columns", "read_next_batch", "is_plain"))
 
 
-def frame(X: Any, argument: str) -> "Frame":
-    from .frames import Frame  # narwhals, which arrays do without
+def frame(X: object, argument: str, first_row: int = 0) -> "Frame":
+    from . import frames  # Arrow, which arrays do without
 
-    return X if isinstance(X, Frame) else Frame(X, argument)
+    found = frames.of(X)
+    found.argument, found.first_row = argument, first_row
+    return found
 
 
-def aligned(X: Any, argument: str, values: Any) -> Any:
+def aligned(X: Any, argument: str, values: Any) -> object:
     """A pandas series in the order of a pandas frame, if it has the frame's index in another. Else as it is."""
     if not (hasattr(X, "iloc") and hasattr(values, "iloc")) or len(X) != len(values) or X.index.equals(values.index):
         return values
@@ -62,20 +65,19 @@ def one_row(values: Any) -> Any:
     )
 
 
-class Table:
-    """A matrix of numbers, of any supported kind. Given `names`, a frame's columns are taken by name, in that order."""
+class Matrix:
+    """Numbers, of any supported kind. Given `names`, a frame's columns are taken by name, in that order."""
 
-    def __init__(self, X: Any, names: Sequence[str] | None = None, argument: str = "X") -> None:
-        self.argument = argument
+    def __init__(self, X: Any, names: Sequence[str] | None = None, argument: str = "X", first_row: int = 0) -> None:
+        self.argument, self._first_row = argument, first_row
         self.names: tuple[str, ...] | None = None
-        if is_frame(X):
-            X = frame(X, argument)
-            self.names = tuple(X.names if names is None else names)
-            X.require(self.names)
-        else:
-            X = X.tocsr() if is_sparse(X) else as_array(argument, X)
-        self.data: Any = X
-        shape = X.shape if self.names is None else (X.rows, len(self.names))
+        self.frame = frame(X, argument, first_row) if is_frame(X) else None
+        if self.frame:
+            self.names = tuple(self.frame.names if names is None else names)
+            self.frame.require(self.names)
+            X = self.frame.numeric(self.names)
+        self.data: Any = X if self.frame else X.tocsr() if is_sparse(X) else as_array(argument, X)
+        shape = self.data.shape if self.names is None else (X.rows, len(self.names))
         if len(shape) != 2:
             raise ValueError(
                 f"{argument} must have two dimensions, rows and columns, got shape {shape}. "
@@ -85,25 +87,23 @@ class Table:
         if self.dim == 0:
             raise ValueError(f"{argument} is empty: it has no columns, shape {shape}.")
 
-    def slices(self, size: int, first_row: int = 0, allow_nan: bool = False) -> Iterator[Any]:
-        """Checked float arrays or CSR matrices of up to `size` rows. They may be views of the caller's data."""
-        for start in range(0, self.rows, size):
-            rows = slice(start, start + size)
-            part = self.data[rows] if self.names is None else self.data.numbers(self.names, rows)
-            if part.dtype not in (np.float32, np.float64):
-                part = _floats(self.argument, part, first_row + start)
-            if is_sparse(part) and not part.has_canonical_format:
-                part = part.copy()
-                part.sum_duplicates()
-            check_values(self.argument, part, first_row + start, self.names, allow_nan)
-            yield part
-            _release(self.data)
+    def part(self, rows: slice, allow_nan: bool = False) -> "np.ndarray | csr_array":
+        """Checked floats. They may be a view of the caller's data."""
+        _release(self.data)
+        part = self.data[rows] if self.names is None else self.data.matrix(self.names, rows)
+        if part.dtype not in (np.float32, np.float64):
+            part = _floats(self.argument, part, self._first_row + rows.start)
+        if is_sparse(part) and not part.has_canonical_format:
+            part = part.copy()
+            part.sum_duplicates()
+        check_values(self.argument, part, self._first_row + rows.start, self.names, allow_nan)
+        return part
 
     def whole(self, allow_nan: bool = False) -> np.ndarray:
         require_rows(self.argument, self.rows)
         if is_sparse(self.data):
             raise ValueError(f"{self.argument} must be dense here, got a sparse matrix. Use `.toarray()`.")
-        return next(self.slices(self.rows, allow_nan=allow_nan))
+        return self.part(slice(0, self.rows), allow_nan)
 
 
 def as_array(argument: str, values: Any) -> np.ndarray:
@@ -124,18 +124,18 @@ def require_rows(argument: str, rows: int) -> None:
         raise ValueError(f"{argument} is empty: it has no rows.")
 
 
-def require_width(table: Table, dim: int) -> None:
+def require_width(table: Matrix, dim: int) -> None:
     if table.dim != dim:
         raise ValueError(f"{table.argument} has {table.dim} columns, but the model has {dim}.")
 
 
-def targets(values: Any, rows: int) -> np.ndarray:
+def targets(values: object, rows: int) -> np.ndarray:
     """As a `vector`, or with a column for each of several."""
     array = as_array("y", values)
     return array if array.ndim == 2 and len(array) == rows and array.shape[1] > 1 else vector("y", array, rows)
 
 
-def vector(argument: str, values: Any, rows: int) -> np.ndarray:
+def vector(argument: str, values: object, rows: int) -> np.ndarray:
     """One value a row, not yet converted or checked: see `checked`."""
     array = as_array(argument, values)
     if array.ndim == 2 and array.shape[1] == 1:
@@ -145,9 +145,11 @@ def vector(argument: str, values: Any, rows: int) -> np.ndarray:
     return array
 
 
-def checked(argument: str, values: np.ndarray, first_row: int = 0, allow_minus_infinity: bool = False) -> np.ndarray:
+def checked(argument: str, values: np.ndarray, first_row: int = 0, allowed: float | None = None) -> np.ndarray:
+    """Finite, but for the `allowed` NaN or infinity."""
     result = _floats(argument, values, first_row)
-    check_values(argument, np.where(result == -np.inf, 0, result) if allow_minus_infinity else result, first_row)
+    rest = result if allowed is None else np.where(np.isclose(result, allowed, equal_nan=True), 0, result)
+    check_values(argument, rest, first_row)
     return result
 
 
@@ -182,7 +184,7 @@ def is_plainly_small(values: np.ndarray) -> bool:
         return float(np.vecdot(*[runs.reshape(-1, _RUN)] * 2).sum() + rest @ rest) < LARGEST**2
 
 
-def _floats(argument: str, part: Any, first_row: int) -> Any:
+def _floats(argument: str, part: np.ndarray, first_row: int) -> np.ndarray:
     if part.dtype.kind == "O":
         for at, value in np.ndenumerate(part):
             if isinstance(value, str | bytes) or not hasattr(value, "__float__"):
@@ -193,9 +195,9 @@ def _floats(argument: str, part: Any, first_row: int) -> Any:
     return part.astype(np.float64)
 
 
-def _release(array: Any) -> None:
+def _release(array: object) -> None:
     """Hand the pages of a memory-mapped file back, or they count as this process's memory."""
     mapping = getattr(array, "_mmap", None)
     # A copy-on-write mapping would lose the caller's changes.
-    if mapping is not None and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+    if mapping is not None and getattr(array, "mode", "c") != "c" and hasattr(mmap, "MADV_DONTNEED"):
         mapping.madvise(mmap.MADV_DONTNEED)

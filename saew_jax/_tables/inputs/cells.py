@@ -1,75 +1,100 @@
-"""What a cell holds: a number as people write them, a word, or nothing."""
+"""What a cell of an Arrow column holds: a number as people write them, a word, or nothing."""
 
 import functools
-from collections.abc import Collection
-from typing import Any
+from collections import Counter
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .words import MISSING, NO_NUMBER, Words, sentinels
+from .words import MISSING, NO_NUMBER, without_sentinels
 
-_NULL, _FALSE = pa.scalar(None, pa.string()), pa.scalar(False)
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 # A column like this shows its mark without being parsed under both.
 _PLAIN_POINT = r"^-?(0\.\d+|\d*\.(\d\d?|\d{4,}))$"
+_WITH_UNIT = r"^[-+]?\d[\d.,]*\s?(?P<unit>[\pL°][\pL\p{No}/]{0,7})$"
+_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-def is_number_type(column: Any) -> bool:
-    kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean
-    return any(kind(column.type) for kind in kinds)
+def are_numbers(kind: pa.DataType) -> bool:
+    return any(
+        test(kind) for test in (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_boolean)
+    )
 
 
-def words(column: Any, missing: Collection[str], usual: Collection[str] = MISSING) -> Any:
-    """The trimmed text of each cell, and null where it is missing."""
+def are_words(column: pa.Array) -> bool:
+    return bool(column.type == pa.string())
+
+
+def simple(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """In one piece, without a dictionary or an extension, and with one type for text."""
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) and column.num_chunks != 1 else column
+    column = column.chunk(0) if isinstance(column, pa.ChunkedArray) else column
+    if pa.types.is_dictionary(column.type):
+        return simple(column.dictionary).take(column.indices)
+    if isinstance(column.type, pa.BaseExtensionType):
+        return column.storage
+    return column.cast(pa.string()) if column.type in (pa.large_string(), pa.string_view(), pa.null()) else column
+
+
+def words(column: pa.Array, missing: Collection[str]) -> pa.Array:
+    """The trimmed text of each cell, and null where that is one of the `missing`, in any case."""
     trimmed = pc.utf8_trim_whitespace(column.cast(pa.string()))
-    absent = pc.is_in(pc.utf8_lower(trimmed), _as_array(*usual, *(word.lower() for word in missing)))
-    return pc.if_else(absent, _NULL, trimmed) if absent.true_count else trimmed
+    absent = pc.is_in(pc.utf8_lower(trimmed), _lowered(*missing))
+    return pc.if_else(absent, None, trimmed) if absent.true_count else trimmed
 
 
 @functools.lru_cache
-def _as_array(*words: str) -> Any:
-    return pa.array(words)
+def _lowered(*words: str) -> pa.Array:
+    return pa.array([word.lower() for word in words], pa.string())
 
 
-def coded(cells: Any) -> Words:
-    """Of `words`."""
-    found = cells.dictionary_encode()
-    return Words(found.dictionary.to_pylist(), found.indices.fill_null(-1).to_numpy())
+def coded(words: pa.Array, decimal: str | None = None) -> tuple[list[str], np.ndarray]:
+    """The distinct ones as they appear, with a point for a `decimal` comma. And each row's place among them, or -1."""
+    found = words.dictionary_encode()
+    distinct = found.dictionary
+    if decimal == ",":
+        distinct = pc.replace_substring_regex(distinct, r"^(-?\d+),(\d+)$", r"\1.\2")
+    return distinct.to_pylist(), found.indices.fill_null(-1).to_numpy()
 
 
-def matches(cells: Any, pattern: str) -> np.ndarray:
-    return pc.match_substring_regex(cells, pattern).fill_null(_FALSE).to_numpy(zero_copy_only=False)
+def matches(words: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(words, pattern).fill_null(False).to_numpy(zero_copy_only=False)
 
 
-def values(column: Any, missing: Collection[str], decimal: str) -> tuple[np.ndarray, np.ndarray]:
-    """A column of any type as numbers, NaN where there is none; and which cells hold something else."""
-    if is_number_type(column):
-        found, stray = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), np.zeros(len(column), bool)
-    else:
-        found, stray = numbers(words(column, [*missing, *NO_NUMBER]), decimal if column.type == pa.string() else ".")
-    return (np.where(np.isin(found, gaps), np.nan, found) if len(gaps := sentinels(missing)) else found), stray
-
-
-def without_unit(column: Any, unit: str | None) -> Any:
+def floats(column: pa.Array) -> np.ndarray:
+    """Of numbers; or in seconds, of anything that counts time."""
+    if not pa.types.is_temporal(column.type):
+        return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    column = column.cast(pa.timestamp("ms")) if pa.types.is_date(column.type) else column
     return (
-        pc.replace_substring_regex(column, rf"\s*\Q{unit}\E\s*$", "") if unit and column.type == pa.string() else column
+        floats(column.view(pa.int32() if column.type.bit_width == 32 else pa.int64())) / _PER_SECOND[column.type.unit]
     )
 
 
-def numbers(cells: Any, decimal: str) -> tuple[np.ndarray, np.ndarray]:
-    """The values of `words`, NaN where there is none, and which cells hold something else than a number."""
+def numbers(
+    column: pa.Array, missing: Collection[str], decimal: str, unit: str | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A column of any type as numbers, NaN where there is none; and which cells hold something else."""
+    if are_numbers(column.type) or pa.types.is_duration(column.type):
+        return without_sentinels(floats(column), missing), np.zeros(len(column), bool)
+    if unit and are_words(column):
+        column = pc.replace_substring_regex(column, rf"\s*\Q{unit}\E\s*$", "")
+    found, stray = _parsed(words(column, [*MISSING, *NO_NUMBER, *missing]), decimal)
+    return without_sentinels(found, missing), stray
+
+
+def _parsed(words: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     if decimal == ".":
         try:
-            return cells.cast(pa.float64()).to_numpy(zero_copy_only=False), np.zeros(len(cells), bool)
+            return floats(words), np.zeros(len(words), bool)
         except pa.ArrowInvalid:
             pass
     group, mark = f"[{_SPACES}{',' if decimal == '.' else '.'}]", f"[{decimal}]"
-    bare = pc.replace_substring_regex(
-        pc.utf8_normalize(pc.utf8_lower(cells), "NFKC"), r"[\s\x{a0}]*[$€£¥%][\s\x{a0}]*", ""
-    )
+    bare = pc.utf8_normalize(pc.utf8_lower(words), "NFKC")
     for pattern, replacement in (
+        (r"[\s\x{a0}]*[$€£¥%][\s\x{a0}]*", ""),
         ("\u2212", "-"),
         (r"^\((.*)\)$", r"-\1"),
         ("^(.*)-$", r"-\1"),
@@ -77,45 +102,48 @@ def numbers(cells: Any, decimal: str) -> tuple[np.ndarray, np.ndarray]:
         ("^false$", "0"),
     ):
         bare = pc.replace_substring_regex(bare, pattern, replacement)
-    whole = (
-        rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})"
-        if decimal == "."
-        else rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)"
-    )
+    lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" * (decimal == ".")
+    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+{lakhs})"
     valid = matches(bare, rf"^[+-]?(({whole}({mark}\d*)?|{mark}\d+)(e[+-]?\d+)?|inf|infinity)$")
     plain = pc.replace_substring(pc.replace_substring_regex(bare, group, ""), decimal, ".")
-    values = pc.if_else(valid, plain, None).cast(pa.float64()).to_numpy(zero_copy_only=False)
-    return values / np.where(matches(cells, "%$"), 100, 1), ~valid & cells.is_valid().to_numpy(zero_copy_only=False)
+    values = floats(pc.if_else(valid, plain, None)) / np.where(matches(words, "%$"), 100, 1)
+    return values, ~valid & words.is_valid().to_numpy(zero_copy_only=False)
 
 
-def decimal_mark(columns: dict[str, Any], delimiter: str | None, usual: str | None) -> str | None:
-    """The mark under which the columns (of `words`) read as numbers, if that matters.
+def units(words: pa.Array, counts: np.ndarray) -> Counter[str]:
+    """How many cells have each after a number, as 39.1 mm has. Each of the `words` stands for so many."""
+    distinct, codes = coded(pc.struct_field(pc.extract_regex(words, _WITH_UNIT), "unit"))
+    return Counter(dict(zip(distinct, np.bincount(codes + 1, counts)[1:].tolist(), strict=True)))
+
+
+def decimal_mark(columns: Mapping[str, pa.Array], delimiter: str | None, usual: str | None) -> str | None:
+    """The mark under which these columns of text read as numbers, if that matters.
 
     If both do, and differ, it is the `usual` one, or else an error.
     """
-    votes, doubt = {".": 0, ",": 0}, None
-    for name, cells in columns.items():
-        cells = cells.filter(pc.match_substring_regex(cells, "[.,]"))[:500]
-        if not len(cells):
+    votes, ambiguous = {".": 0, ",": 0}, None
+    for name, column in columns.items():
+        marked = words(column.filter(pc.match_substring_regex(column, "[.,]"))[:500], NO_NUMBER).drop_null()
+        if not len(marked):
             continue
-        if matches(cells, _PLAIN_POINT).mean() > 0.5:
+        if matches(marked, _PLAIN_POINT).mean() > 0.5:
             votes["."] += 1
             continue
-        (point, not_point), (comma, not_comma) = numbers(cells, "."), numbers(cells, ",")
+        (point, not_point), (comma, not_comma) = _parsed(marked, "."), _parsed(marked, ",")
         if min(not_point.mean(), not_comma.mean()) > 0.5:
             continue
         if not_point.sum() != not_comma.sum():
             votes["." if not_point.sum() < not_comma.sum() else ","] += 1
         elif (differ := ~not_point & ~not_comma & (point != comma)).any():
-            example = cells[int(differ.argmax())].as_py()
-            # Semicolons hint at decimal commas, so that there even 1.234 is in doubt.
+            example = marked[int(differ.argmax())].as_py()
+            # Semicolons hint at decimal commas, so that there even 1.234 is ambiguous.
             if delimiter == ";" or ("," in example and delimiter != ","):
-                doubt = doubt or (name, example)
+                ambiguous = ambiguous or (name, example)
     if votes["."] != votes[","]:
         return max(votes, key=votes.__getitem__)
-    if doubt and not usual:
+    if ambiguous and not usual:
         raise ValueError(
-            f"Column {doubt[0]!r} has {doubt[1]!r}, where the mark may be decimal or separate thousands. "
+            f"Column {ambiguous[0]!r} has {ambiguous[1]!r}, where the mark may be decimal or separate thousands. "
             "Pass --decimal . or --decimal , to say which is the decimal mark."
         )
     return usual

@@ -1,189 +1,220 @@
-"""pandas, Polars and Arrow tables, through narwhals."""
+"""Any frame, and any batch of a file, as Arrow columns by name."""
 
-import copy
-import datetime
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Real
-from typing import Any, Literal
+from typing import TYPE_CHECKING
 
-import narwhals.stable.v2 as nw
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from ..terms.calendars import Calendar, Stamps
-from . import stamps, words
-from .arrow import stored_by_pandas
-from .words import Words
+from . import cells, words
 
-Kind = Literal["numbers", "text", "dates", "nested"]
-# Types that NumPy has too, so that the frame converts at once.
-_PLAIN = {nw.Float64, nw.Float32, nw.Int64, nw.Int32, nw.Int16, nw.Int8, nw.UInt32, nw.UInt16, nw.UInt8}
-_DATES = datetime.date, datetime.time, datetime.timedelta, np.datetime64
+if TYPE_CHECKING:
+    import pandas
+    import polars
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a file writes its cells. Unlike a frame, it has no type for codes and no null, so words stand in."""
+
+    missing: Sequence[str] = ()  # further words for a gap
+    decimal: str = "."
+    day_first: Mapping[str, bool] = field(default_factory=dict)  # for the columns of dates that show it
 
 
 class Frame:
-    """Inside, columns go by their numbers: pandas makes attributes of names, and Polars patterns."""
+    """Columns that are Arrow's already. `where` gives a row's place in its file, for an error."""
 
-    def __init__(self, native: Any, argument: str) -> None:
-        self.argument, native = argument, nw.to_native(native, pass_through=True)
-        if hasattr(type(native), "collect"):
-            raise ValueError(f"{argument} is a lazy frame. Collect it, or pass an iterator of its batches.")
-        labels, index, periods, self._frame = _numbered(native)
-        self._keys = dict(
-            zip(words.distinct_names(list(map(words.column_name, labels))), self._frame.columns, strict=True)
-        )
-        self._periods, self.rows = periods, len(self._frame)
+    def __init__(
+        self,
+        columns: Mapping[str, pa.Array | pa.ChunkedArray],
+        rows: int,
+        dialect: Dialect | None = None,
+        where: Callable[[int], str] | None = None,
+        index: Collection[str] = (),
+        periods: Collection[str] = (),
+    ) -> None:
+        self.rows, self.dialect, self.where, self.periods = rows, dialect, where, periods
+        self.argument, self.first_row, self._columns = "X", 0, columns
         # A stored index is no feature, but a model may have been fitted on it as one.
-        self.names = tuple(name for name in self._keys if name not in index)
-        self._terms: dict[str, Calendar] = {}
-        self._walls: dict[str, np.ndarray] = {}  # for each calendar
+        self.names = tuple(name for name in columns if name not in index)
 
-    def stamps(self, name: str) -> Stamps:
-        if name not in self._keys:
-            raise ValueError(f"{self.argument} has no column {name!r} for the calendar.")
-        column, label = self._column(name), f"{self.argument} column {name!r}"
-        if name in self._periods:
-            raise ValueError(f"{label} has periods that Arrow holds as numbers. Convert them with to_timestamp().")
-        return stamps.of(column, label)
+    def _arrow(self, name: str) -> pa.Array | pa.ChunkedArray:
+        return self._columns[name]
 
-    def dated(self, calendars: Sequence[Calendar]) -> "Frame":
-        """With the terms of these calendars, unless it has them already. They are computed a slice at a time."""
-        dated = copy.copy(self)
-        for calendar in (each for each in calendars if each.name in self._keys or each.terms[0] not in self._keys):
-            dated._walls = dated._walls | {calendar.name: calendar.local(self.stamps(calendar.name))}
-            dated._terms = dated._terms | dict.fromkeys(calendar.terms, calendar)
-            dated.names += tuple(calendar.terms)
-        return dated
+    def column(self, name: str) -> pa.Array:
+        return cells.simple(self._arrow(name))
 
-    def take(self, rows: np.ndarray) -> "Frame":
-        taken = copy.copy(self)
-        taken._frame, taken.rows = self._frame[rows], len(rows)
-        taken._walls = {name: wall[rows] for name, wall in self._walls.items()}
-        return taken
-
-    def require(self, names: Sequence[str]) -> None:
-        if missing := [name for name in names if name not in self._keys and name not in self._terms]:
-            listed = ", ".join(map(repr, missing[:5])) + (f" and {len(missing) - 5} more" if len(missing) > 5 else "")
-            raise ValueError(f"{self.argument} lacks columns that the model was fitted on: {listed}.")
-
-    @functools.cached_property
-    def _types(self) -> dict[str, Any]:
-        return dict(zip(self._keys, self._frame.schema.values(), strict=True))
-
-    def _column(self, name: str) -> Any:
-        return self._frame.get_column(self._keys[name])
-
-    def kind(self, name: str) -> Kind:
-        if name in self._terms:
-            return "numbers"
-        dtype = self._types[name]
-        if dtype.is_temporal() or name in self._periods:
-            return "dates"
-        if dtype.is_numeric() or dtype == nw.Boolean:
-            return "numbers"
-        if dtype.is_nested() or dtype == nw.Binary:
-            return "nested"
-        if dtype in (nw.Categorical, nw.Enum):
-            return "text"
-        # Python objects. narwhals calls them strings even if they are all missing.
-        values = self._column(name).drop_nulls()
-        return _kind_of((values.head(1) if dtype == nw.String else values).to_list())
+    def is_plain(self, name: str) -> bool:
+        """Whether its type is one of numbers."""
+        return cells.are_numbers(self._arrow(name).type) and name not in self.periods
 
     def declared(self, name: str) -> list[str] | None:
-        """The levels of a categorical column. Polars shares those of `Categorical` between columns."""
-        dtype = self._types[name]
-        if dtype == nw.Enum:
-            return [str(level) for level in dtype.categories]
-        if dtype != nw.Categorical:
+        """The levels of a categorical column."""
+        if not pa.types.is_dictionary((column := self._arrow(name)).type):
             return None
-        if self._frame.implementation.is_polars():
-            return []
-        return list(map(str, self._column(name).cat.get_categories().to_list()))
+        levels = (column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column).dictionary
+        return levels.drop_null().cast(pa.string()).to_pylist()
 
-    def numbers(self, names: Sequence[str], part: slice) -> np.ndarray:
-        """(rows, names) in float64, with NaN for a gap. It may be a view of the frame."""
-        if not self._terms:
-            return self._own_numbers(names, part)
-        own = [name for name in names if name not in self._terms]
-        columns = dict(zip(own, self._own_numbers(own, part).T, strict=True))
-        for name in names:
-            if name not in columns:
-                calendar = self._terms[name]
-                columns.update(zip(calendar.terms, calendar.values(self._walls[calendar.name][part]).T, strict=True))
-        return np.column_stack([columns[name] for name in names])
+    def matrix(self, names: Sequence[str], part: slice) -> np.ndarray:
+        """Of plain columns: (rows, names) in float64, with NaN for a gap. It may be a view of the frame."""
+        count, floats = len(range(self.rows)[part]), pa.float64()
+        if not (names and count):
+            return np.zeros((count, len(names)))
+        columns = (cells.simple(self._arrow(name)[part]) for name in names)
+        columns = (each if each.type == floats else each.cast(floats, safe=False) for each in columns)
+        return pa.record_batch(list(columns), list(names)).to_tensor(null_to_nan=True).to_numpy()
 
-    def _own_numbers(self, names: Sequence[str], part: slice) -> np.ndarray:
-        rows = self._frame[part]
-        if not names:
-            return np.zeros((len(rows), 0))
-        keys = [self._keys[name] for name in names]
-        rows = rows if len(keys) == len(self._keys) and keys == rows.columns else rows.select(keys)
-        if all(self._types[name] in _PLAIN for name in names):
-            values = rows.to_numpy()
-            if values.dtype.kind in "iuf":
-                return values.astype(float, copy=False)
-        pairs = zip(names, keys, strict=True)
-        return np.column_stack([self._floats(name, rows.get_column(key), part.start) for name, key in pairs])
+    def numbers(self, name: str, flags: str = "--missing and --decimal") -> np.ndarray:
+        """Of a column of any type, with NaN for a gap."""
+        dialect = self.dialect or Dialect()
+        values, stray = cells.numbers(self.column(name), dialect.missing, dialect.decimal)
+        self.refuse(name, stray, "not a number", flags)
+        return values
 
-    def _floats(self, name: str, column: Any, first_row: int) -> np.ndarray:
-        if column.dtype.is_numeric() or column.dtype == nw.Boolean:
-            # The usual cast of Arrow's arrays, also inside pandas, refuses to round a wide integer.
-            if column.implementation.is_pyarrow():
-                return column.to_native().cast("float64", safe=False).to_numpy()
-            if column.implementation.is_pandas_like():
-                return column.to_native().to_numpy(float, na_value=np.nan)
-            return np.asarray(column.cast(nw.Float64).to_numpy(), float)
-        found = np.full(len(column), np.nan)
-        for row, value in zip(np.flatnonzero(~column.is_null().to_numpy()), column.drop_nulls().to_list(), strict=True):
-            number = words.number(value) if isinstance(value, str) else value
-            if not isinstance(number, Real | Decimal | np.bool_):
-                where = f"{self.argument} column {name!r} has {value!r} at row {first_row + row}"
-                raise ValueError(f"{where}, which is not a number.")
-            found[row] = number
-        return found
+    def numeric(self, names: Sequence[str]) -> "Frame":
+        """In which those columns are plain."""
+        if all(map(self.is_plain, names)):
+            return self
+        return Frame({name: pa.array(self.numbers(name)) for name in names}, self.rows)
 
-    def words(self, name: str, part: slice) -> Words:
-        column = self._column(name)[part]
-        present, places = np.flatnonzero(~column.is_null().to_numpy()), dict[object, int]()
-        codes = np.full(len(column), -1)
-        try:
-            codes[present] = [places.setdefault(value, len(places)) for value in column.drop_nulls().to_list()]
-        except TypeError as error:
-            raise ValueError(f"{self.argument} column {name!r} has a value that is not text: {error}.") from None
-        return Words(["" if value != value else str(value) for value in places], codes)
+    def take(self, rows: np.ndarray) -> "Frame":
+        columns, where = {name: self._arrow(name).take(rows) for name in self._columns}, self.where
+        return Frame(columns, len(rows), self.dialect, where and (lambda row: where(rows[row])), (), self.periods)
+
+    def require(self, names: Collection[str]) -> None:
+        if missing := [name for name in names if name not in self._columns]:
+            listed = ", ".join(map(repr, missing[:5])) + (f" and {len(missing) - 5} more" if len(missing) > 5 else "")
+            raise ValueError(f"{self.argument} lacks columns that the model needs: {listed}.")
+
+    def refuse(self, name: str, bad: np.ndarray, reason: str, flags: str = "") -> None:
+        """Raise at the first `bad` cell, if there is one. The `flags` may help the user of a file."""
+        if not bad.any():
+            return
+        row = int(bad.argmax())
+        value = self.column(name)[row].as_py()
+        shown, remedy = "" if value is None else str(value)[:60], f" Mend it, or see {flags}." * bool(flags)
+        if self.where:
+            raise ValueError(f"At {self.where(row)}, column {name!r} has {shown!r}: {reason}.{remedy}")
+        raise ValueError(f"{self.argument} column {name!r} has {shown!r} at row {self.first_row + row}: {reason}.")
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"where": None}  # it holds the file's bytes
 
 
-def _numbered(native: Any) -> tuple[list[object], set[str], set[str], Any]:
-    """The columns' labels, those of a stored index and of periods, and the frame with numbers for names."""
-    index, periods = set[str](), set[str]()
-    if hasattr(native, "iloc"):
-        labels, native = list(native.columns), native.copy(deep=False)
-        native.columns = list(map(str, range(len(labels))))
-        for key, dtype in zip(native.columns, native.dtypes, strict=True):
-            if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):  # a dictionary, which narwhals cannot read
-                native[key] = native[key].array.__arrow_array__().to_pandas().array
-    elif hasattr(native, "clone"):
-        labels, native = list(native.columns), native.clone()
-        native.columns = list(map(str, range(len(labels))))
-    else:
-        if not hasattr(native, "combine_chunks"):
-            found = nw.from_native(native, eager_only=True, pass_through=True)
-            native = (
-                found.to_arrow()
-                if isinstance(found, nw.DataFrame)
-                else nw.from_arrow(native, backend="pyarrow").to_native()
-            )
-        labels, (index, periods) = native.column_names, stored_by_pandas(native.schema)
-        native = native.rename_columns(list(map(str, range(len(labels)))))
-    return labels, index, periods, nw.from_native(native, eager_only=True)
+class _Pandas(Frame):
+    """A column is converted when it is asked for. NumPy's numbers need not be, which would copy a wide table."""
+
+    def __init__(self, native: "pandas.DataFrame") -> None:
+        super().__init__({name: j for j, name in enumerate(_names(native.columns))}, len(native))
+        self._native, self._converted = native, dict[str, pa.Array]()
+        self._is_numpy = [isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in native.dtypes]
+
+    def _arrow(self, name: str) -> pa.Array:
+        if name not in self._converted:
+            self._converted[name] = _of_series(self._native.iloc[:, self._columns[name]])
+        return self._converted[name]
+
+    def is_plain(self, name: str) -> bool:
+        return self._is_numpy[self._columns[name]] or super().is_plain(name)
+
+    def matrix(self, names: Sequence[str], part: slice) -> np.ndarray:
+        places = [self._columns[name] for name in names]
+        if not all(self._is_numpy[j] for j in places):
+            return super().matrix(names, part)
+        rows = self._native.iloc[part]
+        return (rows if tuple(names) == self.names else rows.take(places, axis=1)).to_numpy(float)
+
+    def take(self, rows: np.ndarray) -> Frame:
+        return _Pandas(self._native.iloc[rows])
 
 
-def _kind_of(values: list[object]) -> Kind:
-    """A column without a value counts as numbers until it shows some text."""
-    types = set(map(type, values))
-    if all(issubclass(each, Real | Decimal | np.bool_) for each in types):
-        return "numbers"
-    if all(issubclass(each, _DATES) or each.__name__ == "Period" for each in types):
-        return "dates"
-    return "nested" if any(issubclass(each, list | dict | set | bytes | np.ndarray) for each in types) else "text"
+def of(native: object) -> Frame:
+    native = native.to_native() if hasattr(type(native), "to_native") else native  # type: ignore[attr-defined]
+    if hasattr(type(native), "collect"):
+        raise ValueError("A lazy frame cannot be read. Collect it, or pass an iterator of its batches.")
+    if isinstance(native, Frame):
+        return native
+    if hasattr(type(native), "iloc"):
+        return _Pandas(native)
+    if hasattr(type(native), "get_columns"):
+        return _of_polars(native)  # type: ignore[arg-type]
+    table = pa.table(native)
+    columns = dict(zip(_names(table.column_names), table.columns, strict=True))
+    return Frame(columns, len(table), None, None, *stored_by_pandas(table.schema))
+
+
+def joined(frames: Sequence[Frame]) -> Frame:
+    """Of a file's batches, which may differ in a column's type."""
+    first, starts = frames[0], np.cumsum([0, *(each.rows for each in frames)])
+    decimal = (first.dialect or Dialect()).decimal
+
+    def whole(name: str) -> pa.Array:
+        parts = [each.column(name) for each in frames]
+        if len({part.type for part in parts}) > 1:
+            pointed = functools.partial(pc.replace_substring, pattern=".", replacement=decimal)
+            parts = [pointed(part.cast(pa.string())) if cells.are_numbers(part.type) else part for part in parts]
+            parts = [part.cast(pa.string()) for part in parts]
+        return pa.concat_arrays(parts)
+
+    def where(row: int) -> str:
+        at = int(np.searchsorted(starts, row, "right")) - 1
+        return (frames[at].where or str)(row - starts[at])
+
+    return Frame({name: whole(name) for name in first.names}, int(starts[-1]), first.dialect, where, (), first.periods)
+
+
+def stored_by_pandas(schema: pa.Schema) -> tuple[set[str], set[str]]:
+    """The columns of an Arrow table that were the index, and those that were periods. Both may look like numbers."""
+    index = {name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)}
+
+    def extension(field: pa.Field) -> str:
+        return getattr(field.type, "extension_name", (field.metadata or {}).get(b"ARROW:extension:name", b"").decode())
+
+    return index, {field.name for field in schema if extension(field) == "pandas.period"}
+
+
+def _names(labels: Collection[object]) -> list[str]:
+    return words.distinct_names(list(map(words.column_name, labels)))
+
+
+def _of_polars(native: "polars.DataFrame") -> Frame:
+    import polars
+
+    def converted(column: polars.Series) -> pa.Array:
+        if column.dtype == polars.Categorical:  # whose levels all columns share
+            column = column.cast(polars.String)
+            column = column.cast(polars.Enum(column.drop_nulls().unique().sort()))
+        elif column.dtype.is_integer() and "128" in str(column.dtype):
+            column = column.cast(polars.Float64)
+        return _of_objects(column.to_list()) if column.dtype == polars.Object else column.to_arrow()
+
+    return Frame({column.name: converted(column) for column in native.get_columns()}, len(native))
+
+
+def _of_series(column: "pandas.Series") -> pa.Array:
+    if column.dtype.name == "category":
+        codes, levels = column.cat.codes.to_numpy(), pa.array(list(map(str, column.cat.categories)), pa.string())
+        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), levels)
+    if column.dtype.name.startswith("period"):
+        return pa.array(column.dt.to_timestamp())
+    if column.dtype.name.startswith(("object", "Sparse", "complex", "interval")):
+        return _of_objects(column.astype(object).where(column.notna(), None).tolist())
+    return pa.array(column)
+
+
+def _of_objects(values: list[object]) -> pa.Array:
+    """Those of mixed types become text. So do dates with mere offsets, which Arrow would move to the first one's."""
+    try:
+        found = pa.array(values, from_pandas=True)
+        if "/" in (getattr(found.type, "tz", None) or "/") and not isinstance(found.type, pa.BaseExtensionType):
+            return found
+    except (pa.ArrowException, OverflowError, TypeError):
+        if all(isinstance(value, Real | Decimal | np.bool_ | None) for value in values):
+            return pa.array(np.array(values, float))
+    return pa.array([None if value is None else str(value) for value in values], pa.string())

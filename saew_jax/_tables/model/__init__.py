@@ -1,1 +1,1 @@
-"""`fit`, `backtest` and `Model`. Start at `fitting`, and at `learning` for the pass over the rows."""
+"""`fit`, `backtest`, `Model` and the estimators: their arguments, and how they are shown."""

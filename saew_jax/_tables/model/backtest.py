@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .fitting import arguments, model_of
-from .forecasting import Forecasts
+from ..engine.forecasting import Forecasts
+from ..learning.chunks import Chunk
+from ..learning.describing import Options
+from .fitting import model_of
 from .model import Model, contents
 
 
@@ -30,7 +32,7 @@ class Backtest(NamedTuple):
     model: Model
 
 
-def backtest(X: Any, y: Any = None, **options: Any) -> Backtest:
+def backtest(X: object, y: object = None, **options: Any) -> Backtest:
     """Forecast each row from the rows before it, as a loop of `Model.forecast` and `Model.update` would.
 
     The first row has no model yet: its linear prediction is 0. The first two have infinite intervals. Leave a warm-up
@@ -51,7 +53,8 @@ def backtest(X: Any, y: Any = None, **options: Any) -> Backtest:
     0.9
     """
     parts: list[Forecasts] = []
-    model = model_of(arguments(X, y, **options), parts.append)
+    given = Chunk(X, y, *(options.pop(name, None) for name in Chunk._fields[2:]))
+    model = model_of(given, Options(**options), parts.append)
     inside, (values, radii) = contents(model), map(np.concatenate, zip(*parts, strict=True))
     predictions = inside.presented(values, X)
     if options.get("coverage") is None:

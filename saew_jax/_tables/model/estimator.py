@@ -21,15 +21,15 @@ with _extras.needing("sklearn"):
     from sklearn.metrics import d2_tweedie_score, r2_score
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-_INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+_INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
 
 
 class Estimator(BaseEstimator):
     _loss = Square.name
     # For an estimator that was pickled before it had these.
-    keep: Any = None
-    calendar: Any = None
-    nonnegative, intercept = False, True
+    keep: object = None
+    calendar: object = None
+    nonnegative, intercept, _has_gaps = False, True, False
 
     def __init__(
         self,
@@ -37,10 +37,10 @@ class Estimator(BaseEstimator):
         max_features: int | None = None,
         half_life: float | None = None,
         refit: bool = True,
-        keep: Any = None,
+        keep: object = None,
         nonnegative: bool = False,
         intercept: bool = True,
-        calendar: Any = None,
+        calendar: object = None,
     ) -> None:
         self.max_features = max_features
         self.half_life = half_life
@@ -52,7 +52,7 @@ class Estimator(BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -62,7 +62,7 @@ class Estimator(BaseEstimator):
         """For `fit`, without the parameters of a user's subclass."""
         return {name: getattr(self, name) for name in inspect.signature(Estimator).parameters}
 
-    def _checked(self, X: Any, y: Any, first: bool, **demands: bool) -> tuple[Any, Any]:
+    def _checked(self, X: object, y: Any, first: bool, **demands: bool) -> tuple[Any, Any]:
         """A frame goes to the model as it is. The model reads its text and its gaps, and matches its columns."""
         if arrays.is_dask(X):
             from ..cluster import collections
@@ -76,13 +76,16 @@ class Estimator(BaseEstimator):
             return validate_data(self, X, y, reset=first, **demands, **_INPUT)
         return self._frame(X, first), column_or_1d(y, warn=True)
 
-    def _frame(self, X: Any, first: bool) -> Any:
+    def _frame(self, X: object, first: bool) -> Any:
         if first:
             validate_data(self, X, skip_check_array=True)
         return X
 
-    def _learn(self, X: Any, y: Any, first: bool, classes: Any = None, **per_row: Any) -> Self:
+    def _learn(self, X: object, y: Any, first: bool, classes: Any = None, **per_row: Any) -> Self:
         options = {name: np.asarray(value, object).tolist() for name, value in self._options().items()}
+        if first:
+            self._has_gaps = isinstance(X, np.ndarray) and bool(np.isnan(X).any())
+        X = self._as_fitted(X)
         if first:
             from .fitting import fit  # here, so that an unpickled estimator predicts without JAX
 
@@ -107,14 +110,16 @@ class Estimator(BaseEstimator):
         if encoding is None:
             return sizes
         own = defaultdict[str, float](float)
-        for source, feature in zip(encoding.sources, encoding.features, strict=True):
-            own[source] += sizes[feature.columns].sum()
+        for term in encoding.terms.values():
+            for source in term.sources:
+                own[source] += sizes[term.columns].sum()
         return np.array([own.get(name, 0.0) for name in getattr(self, "_names", own)])
 
     def _coefficients(self) -> np.ndarray:
         """scikit-learn's selectors take `coef_`, if there is one, to have an entry for each column of X.
 
-        Where it has not, they are told that there is none, and take `feature_importances_`.
+        Where it has not, they are told that there is none, and take `feature_importances_`. Released programs rely on
+        both that and the longer `coef_`, and only the caller's frame tells the two apart.
         """
         model, asker = self._fitted(), sys._getframe(2).f_globals.get("__name__", "")
         names = model.feature_names
@@ -124,16 +129,25 @@ class Estimator(BaseEstimator):
             )
         return model.coef.copy()
 
-    def _rows(self, X: Any) -> Any:
+    def _rows(self, X: object) -> object:
         check_is_fitted(self)
-        return X if arrays.is_frame(X) or arrays.is_dask(X) else validate_data(self, X, reset=False, **_INPUT)
+        is_checked = arrays.is_frame(X) or arrays.is_dask(X)
+        return self._as_fitted(X if is_checked else validate_data(self, X, reset=False, **_INPUT))
+
+    def _as_fitted(self, X: object) -> object:
+        """An array with gaps is learned as a frame. Selectors pass gaps on only to an estimator that takes them in both."""
+        if not (self._has_gaps and isinstance(X, np.ndarray)):
+            return X
+        import pyarrow
+
+        return pyarrow.table(list(np.ascontiguousarray(X.T)), [f"x{j}" for j in range(X.shape[1])])
 
 
 class Regressor(RegressorMixin, Estimator):
-    def _metric(self, y: Any, predicted: Any, sample_weight: Any) -> float:
+    def _metric(self, y: Any, predicted: Any, sample_weight: object) -> float:
         return r2_score(y, predicted, sample_weight=sample_weight)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(self, X: object, y: Any, sample_weight: object = None, offset: object = None) -> Self:
         """Learn anew, in one pass.
 
         Args:
@@ -142,7 +156,7 @@ class Regressor(RegressorMixin, Estimator):
         X, y = self._checked(X, y, True, y_numeric=True)
         return self._learn(X, y, True, sample_weight=sample_weight, offset=offset)
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def partial_fit(self, X: object, y: Any, sample_weight: object = None, offset: object = None) -> Self:
         """Go on with more rows.
 
         Args:
@@ -152,7 +166,7 @@ class Regressor(RegressorMixin, Estimator):
         X, y = self._checked(X, y, first, y_numeric=True)
         return self._learn(X, y, first, sample_weight=sample_weight, offset=offset)
 
-    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict(self, X: object, offset: object = None) -> np.ndarray:
         """One prediction for each row, and each target.
 
         Args:
@@ -162,7 +176,7 @@ class Regressor(RegressorMixin, Estimator):
         predictions = self._fitted().predict(self._rows(X), offset=offset)
         return predictions if arrays.is_dask(predictions) else np.asarray(predictions)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(self, X: object, y: Any, sample_weight: object = None, offset: object = None) -> float:
         """R². Under a logarithmic link, the share of the deviance that is explained, as in scikit-learn.
 
         Of many targets it is their mean.
@@ -174,8 +188,14 @@ class Regressor(RegressorMixin, Estimator):
         targets, predictions = contents(self._fitted()).description.targets, self.predict(X, offset)
         if targets.size == 1:
             return float(self._metric(aligned_targets(X, y), predictions, weights))
-        pairs = zip(np.asarray(targets.read(aligned_targets(X, y))).T, np.asarray(predictions).T, strict=True)
-        return float(np.mean([self._metric(*pair, weights) for pair in pairs]))
+        pairs = zip(np.asarray(targets.read(aligned_targets(X, y)), float).T, np.asarray(predictions).T, strict=True)
+        scores = []
+        for own, made in pairs:
+            known = ~np.isnan(own)
+            scores.append(
+                self._metric(own[known], made[known], None if weights is None else np.asarray(weights).ravel()[known])
+            )
+        return float(np.mean(scores))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -194,11 +214,11 @@ class Regressor(RegressorMixin, Estimator):
 
 
 class LogLinked(Regressor):
-    def _metric(self, y: Any, predicted: Any, sample_weight: Any) -> float:
+    def _metric(self, y: Any, predicted: Any, sample_weight: object) -> float:
         """scikit-learn refuses a prediction of zero, which is right for a row with no exposure."""
         y, predicted, loss = np.ravel(y), np.asarray(predicted), contents(self.model_).description.config.loss
         assert isinstance(loss, LogLink)
-        weights = np.broadcast_to(np.ravel(1 if sample_weight is None else sample_weight), y.shape)
+        weights = np.broadcast_to(np.asarray(1 if sample_weight is None else sample_weight).ravel(), y.shape)
         counted = (predicted > 0) | (y * weights != 0)
         return d2_tweedie_score(
             y[counted], predicted[counted], sample_weight=weights[counted], power=loss.variance_power
@@ -211,14 +231,14 @@ class LogLinked(Regressor):
         return tags
 
 
-def aligned_targets(X: Any, y: Any) -> Any:
+def aligned_targets(X: object, y: Any) -> Any:
     """As `fit` reads them, before scikit-learn drops their index or misreads Arrow's nulls."""
     y = arrays.aligned(X, "y", y)
     return arrays.as_array("y", y) if type(y).__module__.startswith("pyarrow") and Targets.of(y).size == 1 else y
 
 
-def _column_names(X: Any) -> tuple[str, ...]:
+def _column_names(X: object) -> tuple[str, ...]:
     if not arrays.is_frame(X):
         return ()
-    labels = X.column_names if hasattr(type(X), "column_names") else getattr(X, "columns", ())
+    labels = getattr(X, "column_names" if hasattr(type(X), "column_names") else "columns", ())
     return tuple(distinct_names(list(map(column_name, labels))))

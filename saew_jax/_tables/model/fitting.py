@@ -1,41 +1,39 @@
 """`fit`, and its way to a model from any kind of table."""
 
-import inspect
 import itertools
-import math
 from collections.abc import Sequence
-from typing import Any
 
+import numpy as np
 from jax.sharding import Mesh
 
 from saew_jax import _losses as losses
 
 from ..engine.config import MEMORY_LIMIT
+from ..engine.forecasting import Record
 from ..inputs import arrays
-from ..inputs import classes as labels
-from ..inputs.targets import Targets
-from ..terms import survey
+from ..inputs.classes import Label, listed
+from ..learning import chunks, describing, loop
+from ..learning.chunks import Chunk, Layout
+from ..learning.contents import Contents
+from ..learning.describing import Options
+from ..learning.progress import bar_for
 from ..terms.encoding import Encoding
-from . import chunks, reading, updating
-from .contents import Contents
-from .describing import Arguments, blank, described, surveyed
-from .forecasting import Record
 from .model import Model
 
 
 def fit(
-    X: Any,
-    y: Any = None,
+    X: object,
+    y: object = None,
     *,
     loss: str = losses.DEFAULT,
     quantile: float | Sequence[float] | None = None,
     power: float | None = None,
-    classes: Any = None,
-    sample_weight: Any = None,
-    counts: Any = None,
-    offset: Any = None,
-    calendar: Any = None,
-    keep: Any = None,
+    classes: object = None,
+    sample_weight: object = None,
+    counts: object = None,
+    offset: object = None,
+    calendar: object = None,
+    keep: object = None,
     nonnegative: bool = False,
     intercept: bool = True,
     max_features: int | None = None,
@@ -60,7 +58,7 @@ def fit(
             gaps. Without `y`, an iterator of (X, y, sample_weight, counts, offset) chunks, whose last three items may
             be None or left out. A Dask array or frame is learned on the current client, a partition on each worker.
         y: One target a row: a number, a count, or the label of a class. Or a matrix or a frame with a column for each
-            of many targets, which each get a model of their own.
+            of many targets, which each get a model of their own, from the rows where they have no gap.
         loss: "square", "huber" or "quantile"; "poisson", "tweedie" or "gamma", which have a logarithmic link; or
             "logistic", which is "multinomial" with over two classes.
         quantile: The level for the quantile loss (0.5 by default), or a list of levels.
@@ -69,8 +67,8 @@ def fit(
         sample_weight: The relative weight of each row. Only ratios matter, and zero drops a row.
         counts: How many identical observations each row stands for, in a table of totals.
         offset: Added to each row's linear prediction: under a logarithmic link, that of the exposure.
-        calendar: The names of a frame's columns of dates. Each becomes a trend, and the cycles that its span and its
-            step support: the hour, the weekday, the time of the month and of the year.
+        calendar: The names of a frame's columns of dates. Each becomes a trend, and the cycles that its step and its
+            span so far support: the hour, the weekday, the time of the month and of the year.
         keep: The columns that are always in the model, unshrunk: by name or, failing that, by number from 0.
         nonnegative: Whether to allow no negative coefficient.
         intercept: False makes the linear prediction zero where all columns are.
@@ -92,17 +90,14 @@ def fit(
     >>> np.flatnonzero(model.coef).tolist(), model.coef[[3, 7]].round(1).tolist()
     ([3, 7], [2.0, -1.0])
     """
-    return model_of(Arguments(**locals()))
+    options = Options(
+        loss, quantile, power, classes, calendar, keep, nonnegative, intercept, max_features, half_life, coverage,
+        refit, mesh, memory_limit, progress,
+    )  # fmt: skip
+    return model_of(Chunk(X, y, sample_weight, counts, offset), options)
 
 
-def arguments(X: Any, y: Any, **options: Any) -> Arguments:
-    bound = inspect.signature(fit).bind(X, y, **options)
-    bound.apply_defaults()
-    return Arguments(**bound.arguments)
-
-
-def model_of(given: Arguments, record: Record | None = None, encoding: Encoding | None = None) -> Model:
-    """The command brings the `encoding` of its file."""
+def model_of(given: Chunk, options: Options, record: Record | None = None) -> Model:
     if arrays.is_dask(given.X):
         from ..cluster import entry
 
@@ -110,30 +105,27 @@ def model_of(given: Arguments, record: Record | None = None, encoding: Encoding 
             raise ValueError(
                 "backtest cannot run on Dask, since it takes the rows in order. Pass an iterator of chunks."
             )
-        return solved(entry.fitted(given))
-    items = chunks.items(given.X, given.y, given.sample_weight, given.counts, given.offset)
-    if (first := next(items, None)) is None:
+        return Model(entry.fitted(given, options).solved())
+    source = chunks.each(given)
+    if (first := next(source, None)) is None:
         raise ValueError("X is empty: the iterator gave no chunk.")
-    X, y, *others = first
-    calendar = reading.calendar_columns(given.calendar, X)
-    if arrays.is_frame(X):
-        X = arrays.frame(X, "X")
-        # A backtest must not fill a gap from later rows.
-        encoding = surveyed([survey.counted(X, calendar)], is_whole=given.y is not None, with_means=record is None)
-    table = X if encoding else arrays.Table(X)
-    layout = encoding or (table.dim, arrays.is_sparse(table.data))
+    calendar, encoding = options.calendar_columns(first.X), None
+    if arrays.is_frame(first.X):
+        from ..terms import seen, survey
 
-    def labelled() -> tuple[labels.Label, ...]:
-        return labels.listed(arrays.vector("y", y, table.rows), "y")
-
-    entries = table.data.nnz / max(table.rows, 1) if not encoding and arrays.is_sparse(table.data) else math.inf
-    names, has_offset = X.names if arrays.is_frame(X) else (), others[-1] is not None
-    description = described(given, layout, Targets.of(y), labelled, has_offset, names, entries, record is not None)
-    items = itertools.chain([(X, y, *others)], items)
-    bar = updating.bar_for(given.X, given.progress)
-    return solved(updating.updated(blank(description), items, given.mesh, bar, record))
+        first = first._replace(X=(frame := arrays.frame(first.X, "X")))
+        kept = list(map(str, options.kept(frame.names)))
+        asked = survey.Asked(calendar, kept=kept, is_whole=given.y is not None, with_means=record is None)
+        encoding = describing.surveyed([seen.of(frame, calendar)], asked)
+    start, bar = started(first, options, encoding, is_backtest=record is not None), bar_for(given.X, options.progress)
+    return Model(loop.learned(start, itertools.chain([first], source), options.mesh, bar, record).solved())
 
 
-def solved(contents: Contents) -> Model:
-    contents.fitted  # noqa: B018 (`update` leaves the last solve until it is needed; `fit` does all its work now)
-    return Model(contents)
+def started(first: Chunk, options: Options, encoding: Encoding | None, is_backtest: bool = False) -> Contents:
+    """A model for rows like these, which has learned none."""
+
+    def labels() -> tuple[Label, ...]:
+        values = arrays.as_array("y", first.y)
+        return listed(arrays.vector("y", values, len(np.atleast_1d(values))), "y")
+
+    return describing.blank(describing.described(options, Layout.of(first), encoding, labels, is_backtest))

@@ -1,8 +1,8 @@
 """`Model.inference` and `Model.credible_sets`: their arguments, their warnings, and the features' names."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -12,16 +12,15 @@ from saew_jax._arrays import Host
 from saew_jax._warning import warn
 
 from ..inputs import arrays
+from ..learning import chunks, inferring
+from ..learning.chunks import Chunk
+from ..learning.contents import Contents
+from ..learning.dependence import Labels, Page
+from ..learning.encoder import Encoder
+from ..learning.inferring import Table
 from ..storage.description import Description
-from . import chunks, inferring
-from .contents import Contents
-from .dependence import Labels, Page
-from .inferring import Table
-from .reading import Reader
 from .summary import Summary
 
-# A chunk as `fit` takes it, and any labels of its rows' clusters.
-Chunk = tuple[tuple[Any, ...], Sequence[Hashable] | None]
 _GAPS = {"", "None", "nan", "NaT", "<NA>"}  # as labels that are no text print
 
 
@@ -31,50 +30,46 @@ def checked_level(level: object) -> float:
     return float(level)
 
 
-def of_arguments(inside: Contents, X: Any, vectors: Sequence[Any], cluster: Any, max_lag: Any) -> Table:
-    """`vectors` are y, sample_weight, counts and offset."""
+def of_arguments(inside: Contents, given: Chunk, cluster: object, max_lag: object) -> Table:
     if cluster is None and max_lag is None:
-        if any(each is not None for each in (X, *vectors)):
+        if any(each is not None for each in given):
             raise ValueError("inference reads rows again only for a cluster or a max_lag. Pass one, or no rows.")
         return inside.estimates
     if cluster is not None and max_lag is not None:
         raise ValueError("Pass cluster or max_lag, not both. Clusters allow for any dependence within each.")
-    if X is None:
+    if given.X is None:
         raise ValueError("cluster and max_lag take a second pass. Pass the X and y that the model learned.")
-    if any(map(arrays.is_dask, (X, *vectors, cluster))):
+    if any(map(arrays.is_dask, (*given, cluster))):
         raise ValueError("The second pass does not run on Dask. Pass an iterator of its partitions, as (X, y).")
     if isinstance(cluster, str):
         raise ValueError(f"cluster must have a label for each row, not a column's name. Pass frame[{cluster!r}].")
-    labels = None if cluster is None else _labels(arrays.aligned(X, "cluster", cluster))
-    return second_pass(inside, ((item, None) for item in chunks.items(X, *vectors)), max_lag, labels)
+    labels = None if cluster is None else iter(_labels(arrays.aligned(given.X, "cluster", cluster)).tolist())
+    return second_pass(inside, chunks.each(given), max_lag, labels)
 
 
-def second_pass(inside: Contents, parts: Iterable[Chunk], max_lag: Any, whole: Host | None = None) -> Table:
-    """`whole` has the numbers of all rows' clusters, if the chunks come without labels."""
+def second_pass(inside: Contents, source: Iterable[Chunk], max_lag: object, clusters: Iterator[int] | None) -> Table:
+    """`clusters` has the number of each row's, by the time that its chunk has come."""
     learned, description = inside.fitted.rows, inside.description
-    is_lag = isinstance(max_lag, Integral) and not isinstance(max_lag, bool)
-    if max_lag is not None and not (is_lag and 0 <= max_lag < learned / 2):
+    lag = int(max_lag) if isinstance(max_lag, Integral) and not isinstance(max_lag, bool) else None
+    if max_lag is not None and not (lag is not None and 0 <= lag < learned / 2):
         raise ValueError(f"max_lag must be a whole number from 0 to under half the {learned:,} rows, got {max_lag!r}.")
 
     def pages() -> Iterator[Page]:
-        reader, known, read = Reader(description, learning=False), Labels(), 0
-        for item, labels in parts:
-            X, *vectors = reader.item(*item)
-            chunk, start = chunks.chunk(reader.table(X), *vectors), read
-            clusters = known.numbered(labels) if labels is not None else None if whole is None else whole[start:]
-            if clusters is not None and len(clusters) < chunk.table.rows:
-                raise ValueError(f"cluster has {start + len(clusters):,} labels, and X has more rows.")
-            for part in chunks.checked(chunk, description.config, start):
-                yield Page(part, None if clusters is None else clusters[read - start :][: len(part.y)])
-                read += len(part.y)
-        if whole is not None and len(whole) > read:
-            raise ValueError(f"cluster has {len(whole):,} labels, and X has {read:,} rows.")
+        encoder, read = Encoder(description, is_learning=False), 0
+        for chunk in source:
+            for rows in chunks.checked(*encoder.chunk(chunk, read), description.config, read):
+                own = None if clusters is None else np.fromiter(itertools.islice(clusters, len(rows.y)), int)
+                if own is not None and len(own) < len(rows.y):
+                    raise ValueError(f"cluster has {read + len(own):,} labels, and X has more rows.")
+                yield Page(rows, own)
+                read += len(rows.y)
+        if left := sum(1 for _ in clusters or ()):
+            raise ValueError(f"cluster has {read + left:,} labels, and X has {read:,} rows.")
 
-    lag = None if max_lag is None else int(max_lag)
     return inferring.table(inside.live.learner, inside.fitted, description.encoding, pages(), lag)
 
 
-def _labels(cluster: Any) -> Host:
+def _labels(cluster: object) -> Host:
     values, known = arrays.as_array("cluster", cluster), Labels()
     numbers = known.numbered(arrays.vector("cluster", values, len(np.atleast_1d(values))).tolist())
     for label, number in known.items():

@@ -9,10 +9,11 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from ..inputs import arrays
+from ..learning import chunks
+from ..learning.chunks import Chunk
+from ..learning.contents import Contents, Stored
 from ..storage import archive, files
 from ..storage.stored import Saved
-from . import chunks
-from .contents import Contents, Stored
 from .summary import Summary, as_html, summary, tabulated
 
 if TYPE_CHECKING:
@@ -120,12 +121,12 @@ class Model:
         self,
         level: float = 0.95,
         *,
-        X: Any = None,
-        y: Any = None,
-        sample_weight: Any = None,
-        counts: Any = None,
-        offset: Any = None,
-        cluster: Any = None,
+        X: object = None,
+        y: object = None,
+        sample_weight: object = None,
+        counts: object = None,
+        offset: object = None,
+        cluster: object = None,
         max_lag: int | None = None,
     ) -> Summary:
         """Each feature's debiased estimate, in the order of `coef`, whether or not the model uses it.
@@ -158,8 +159,8 @@ class Model:
         """
         from . import inference
 
-        level, vectors = inference.checked_level(level), (y, sample_weight, counts, offset)
-        table = inference.of_arguments(self._contents, X, vectors, cluster, max_lag)
+        level, given = inference.checked_level(level), Chunk(X, y, sample_weight, counts, offset)
+        table = inference.of_arguments(self._contents, given, cluster, max_lag)
         return inference.presented(self._contents.description, table, level)
 
     def credible_sets(self, level: float = 0.95) -> Any:
@@ -182,7 +183,7 @@ class Model:
         found = inference.credible_sets(self._contents, inference.checked_level(level))
         return found if self._contents.description.several else found[0]
 
-    def predict(self, X: Any, *, offset: Any = None) -> Any:
+    def predict(self, X: object, *, offset: object = None) -> Any:
         """Predict each row: a mean, quantiles that never cross, or probabilities.
 
         Args:
@@ -204,7 +205,7 @@ class Model:
             return collections.mapped(without_state(self).predict, like, names, X, offset=offset)
         return self._contents.presented(self._contents.predictions(X, offset), X)
 
-    def forecast(self, X: Any, *, offset: Any = None) -> Any:
+    def forecast(self, X: object, *, offset: object = None) -> Any:
         """Like `predict`, but cheap enough to call after every `update`, and a few rows behind it.
 
         The model is solved only now and then, and takes Newton steps in between. A feature that starts to matter is
@@ -221,7 +222,7 @@ class Model:
         """
         return self._contents.presented(self._contents.forecasts(X, offset), X)
 
-    def interval(self, X: Any, *, offset: Any = None) -> tuple[Any, Any]:
+    def interval(self, X: object, *, offset: object = None) -> tuple[Any, Any]:
         """The lower and upper bounds around `forecast(X)`, for a model that was fitted with a `coverage`.
 
         Args:
@@ -242,12 +243,12 @@ class Model:
 
     def update(
         self,
-        X: Any,
-        y: Any = None,
+        X: object,
+        y: object = None,
         *,
-        sample_weight: Any = None,
-        counts: Any = None,
-        offset: Any = None,
+        sample_weight: object = None,
+        counts: object = None,
+        offset: object = None,
         mesh: "Mesh | None" = None,
         progress: bool = False,
     ) -> "Model":
@@ -263,15 +264,15 @@ class Model:
         >>> model.update([[20.0]], [60.0]).rows, model.rows
         (21, 20)
         """
-        from .updating import bar_for, updated
+        from ..learning import loop
+        from ..learning import progress as bars
 
+        given = Chunk(X, y, sample_weight, counts, offset)
         if arrays.is_dask(X):
             from ..cluster import entry
 
-            return Model(entry.updated(self._contents, X, (y, sample_weight, counts, offset), mesh, progress))
-        return Model(
-            updated(self._contents, chunks.items(X, y, sample_weight, counts, offset), mesh, bar_for(X, progress))
-        )
+            return Model(entry.updated(self._contents, given, mesh, progress))
+        return Model(loop.learned(self._contents, chunks.each(given), mesh, bars.bar_for(X, progress)))
 
     def save(self, path: str | os.PathLike[str], *, resumable: bool = True) -> None:
         """Write the model. An existing file is replaced only once the new one is complete.

@@ -33,8 +33,8 @@ class Description:
 
     @property
     def filled(self) -> dict[str, int]:
-        pairs = zip(self.encoding.features, self.encoding.filled.tolist(), strict=True) if self.encoding else ()
-        return {feature.name: count for feature, count in sorted(pairs, key=lambda pair: -pair[1]) if count}
+        counts = ((key, self.encoding.filled[key]) for key in self.encoding.terms) if self.encoding else ()
+        return {key: count for key, count in sorted(counts, key=lambda pair: -pair[1]) if count}
 
     @property
     def head_column(self) -> tuple[str, Sequence[object]]:
@@ -111,5 +111,8 @@ def from_header(header: Json) -> Description:
     config = settings.with_coverage(config, header["coverage"])
     config = replace(config, has_plain_errors=bool(header.get("plain_errors", True)))
     config = settings.constrained(config, header["keep"], header["nonnegative"], header["intercept"])
-    encoding = header["encoding"] and Encoding.restored(header["encoding"], names, dim)
+    if encoding := header["encoding"]:
+        from ..terms import saved  # Arrow, which a model of arrays does without
+
+        config = config.barring((encoding := saved.restored(encoding, names, dim)).barred)
     return Description(config, names and tuple(names), bool(header["several"]), encoding, header["notes"], targets)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..engine.config import Config
 from ..engine.result import Fitted, History
-from . import archive, description, version3
+from . import archive, description, names, version3
 from .description import Json
 from .stored import VERSION, Arrays, Saved, are_columns, pending_rows
 
@@ -25,14 +25,15 @@ def write(file: IO[bytes], saved: Saved) -> None:
     fitted = saved.fitted
     header = {
         "format": _FORMAT,
-        "version": saved.version,
+        "version": VERSION,
+        "state_version": saved.version,
         **description.to_header(saved.description),
         "resumable": saved.state is not None,
         "experts": fitted.experts,
         "members": fitted.members,
     }
-    model = {name: getattr(fitted, field) for name, field in version3.MODEL.items()}
-    history = {f"model/{name}": getattr(fitted.history, field) for name, field in version3.HISTORY.items()}
+    model = {name: getattr(fitted, field) for name, field in names.MODEL.items()}
+    history = {f"model/{name}": getattr(fitted.history, field) for name, field in names.HISTORY.items()}
     arrays = {**model, **history, **(saved.state or {})}
     archive.write(file, header | {"arrays": len(arrays)}, arrays)
 
@@ -43,8 +44,11 @@ def read(file: IO[bytes], label: str) -> Saved:
         header = source.header()
         if header["format"] != _FORMAT:
             raise ValueError("its header names another format")
-        if header["version"] in (2, VERSION):
+        if header["version"] == VERSION:
             return _contents(header, source.arrays())
+        if header["version"] in (2, 3):
+            state = {"state_version": 2 if header["version"] == 2 else VERSION}
+            return _contents({**version3.migrated(header), **state}, source.arrays())
         if header["version"] == 1:
             from . import version1
 
@@ -69,8 +73,9 @@ def _contents(header: Json, arrays: Arrays) -> Saved:
     about = description.from_header(header)
     if len(arrays) != header["arrays"]:
         raise ValueError(f"it has {len(arrays)} of its {header['arrays']} arrays")
-    history = History(**{field: arrays[f"model/{name}"] for name, field in version3.HISTORY.items()})
-    model = {field: arrays[name] for name, field in version3.MODEL.items()}
+    history = History(**{field: arrays[f"model/{name}"] for name, field in names.HISTORY.items()})
+    arrays = {"model/gaps": np.zeros(len(about.config.losses)), **arrays}  # which came with version 4
+    model = {field: arrays[name] for name, field in names.MODEL.items()}
     experts, members = (tuple(map(str, header[key])) for key in ("experts", "members"))
     fitted = Fitted(**model, experts=experts, history=history, members=members)
     _check_model(fitted, about.config)
@@ -81,7 +86,7 @@ def _contents(header: Json, arrays: Arrays) -> Saved:
         about,
         fitted,
         {name: array for name, array in arrays.items() if not name.startswith("model/")},
-        header["version"],
+        header["state_version"],
     )
 
 
@@ -89,7 +94,7 @@ def _check_model(fitted: Fitted, config: Config) -> None:
     heads, used, entries = len(config.losses), len(fitted.columns), max(fitted.history.rows.shape[-1], 1)
     numbers = [
         (fitted.coef, (heads, used)),
-        *((values, (heads,)) for values in (fitted.intercepts, fitted.baselines)),
+        *((values, (heads,)) for values in (fitted.intercepts, fitted.baselines, fitted.gaps)),
         *((values, (used,)) for values in (fitted.means, fitted.sd)),
     ]
     diagnostics = [

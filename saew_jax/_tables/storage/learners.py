@@ -1,4 +1,4 @@
-"""A learning state as the named arrays of version 3, and back."""
+"""A learning state as the named arrays of its file, and back."""
 
 import operator
 import re
@@ -11,32 +11,33 @@ from saew_jax._arrays import Host
 
 from ..engine import compiling, intervals, memory, progressive, sparse, summary, vocabulary
 from ..engine.config import MEMORY_LIMIT, Config
+from ..engine.feeding import Learner
 from ..engine.rows import joined
 from ..engine.state import Stream
 from ..engine.summary.dropped import Dropped
 from ..engine.summary.sample import Held
-from ..model.feeding import Learner
-from . import stored, version3
+from . import names, stored
 from .stored import Arrays
 
 # A few sparse rows can claim any width. One that needs this many times the usual limit on memory is not believed.
 _MOST_MEMORY = 64
+_SINCE_VERSION4 = "state/target/gaps"
 _NAMES, *_HEAD_NAMES = (
-    {field: name for name, field in names.items()}
-    for names in (version3.STREAM, version3.HEAD | version3.GRID, version3.HEAD | version3.SPARSE_LEARNER)
+    {field: name for name, field in each.items()}
+    for each in (names.STREAM, names.HEAD | names.GRID, names.HEAD | names.SPARSE_LEARNER)
 )
 
 
 def to_arrays(learner: Learner) -> dict[str, Host]:
     state, fields = learner.stream, stored.row_fields(learner.config)
-    arrays = _named(version3.PENDING, fields, joined(learner.pending))
+    arrays = _named(names.PENDING, fields, joined(learner.pending))
     if learner.tracker:
-        arrays |= _named(version3.INTERVALS, version3.TRACKER, learner.tracker)
+        arrays |= _named(names.INTERVALS, names.TRACKER, learner.tracker)
     if state is None:
         return arrays
     if state.summary.sample.parts:
         held = state.summary.sample.held()
-        arrays |= _named(version3.SAMPLE, fields, held.rows) | _named(version3.SAMPLE, version3.HELD, held)
+        arrays |= _named(names.SAMPLE, fields, held.rows) | _named(names.SAMPLE, names.HELD, held)
     leaves = jax.tree.leaves_with_path(_with_sample(state, ()))
     return arrays | {_name(path, learner.config): np.asarray(leaf) for path, leaf in leaves}
 
@@ -57,6 +58,8 @@ def from_arrays(arrays: Arrays, config: Config) -> Learner:
         return Learner(config, None, pending, tracker)
 
     def filled(path: jax.tree_util.KeyPath, blank: Any) -> Any:
+        if _name(path, config) == _SINCE_VERSION4 and _SINCE_VERSION4 not in arrays:
+            return blank
         array, expected = arrays[_name(path, config)], np.asarray(blank)
         if (array.shape, array.dtype) != (expected.shape, expected.dtype) or np.isnan(array).any():
             raise ValueError(f"{_name(path, config)} is not a {expected.dtype} array of shape {expected.shape}")
@@ -66,7 +69,7 @@ def from_arrays(arrays: Arrays, config: Config) -> Learner:
 
     with compiling.engine_settings():
         state = jax.tree.map_with_path(filled, blank_stream(arrays, config))
-    if f"{version3.SAMPLE}y" in arrays:
+    if f"{names.SAMPLE}y" in arrays:
         state = _with_sample(state, (_held(arrays, state.summary.rows, vocabulary.inner(config, state.vocabulary)),))
     return Learner(config, state, pending, tracker)
 
@@ -74,16 +77,16 @@ def from_arrays(arrays: Arrays, config: Config) -> Learner:
 def _tracker(arrays: Arrays, config: Config) -> intervals.Tracker | None:
     if config.coverage is None:
         return None
-    found = intervals.Tracker(**{field: arrays[version3.INTERVALS + name] for name, field in version3.TRACKER.items()})
+    found = intervals.Tracker(**{field: arrays[names.INTERVALS + name] for name, field in names.TRACKER.items()})
     fits = found.errors.shape[1:] == found.scales.shape == found.log_factors.shape == (len(config.losses),)
-    if not (fits and all(np.isfinite(values).all() for values in found)):
+    if not (fits and all(np.isfinite(values).all() for values in (np.nan_to_num(found.errors), *found[1:]))):
         raise ValueError("its record of errors is malformed")
     return found
 
 
 def _held(arrays: Arrays, now: int, config: Config) -> Held:
-    rows = stored.stored_rows(arrays, version3.SAMPLE, now, config)
-    held = Held(rows, **{field: arrays[version3.SAMPLE + name] for name, field in version3.HELD.items()})
+    rows = stored.stored_rows(arrays, names.SAMPLE, now, config)
+    held = Held(rows, **{field: arrays[names.SAMPLE + name] for name, field in names.HELD.items()})
     fits = held.indices.shape == held.ipw.shape == rows.weights.shape
     fits = fits and held.derivatives.shape == held.squared_derivatives.shape == (len(rows.y), len(config.losses))
     fits = fits and all(np.isfinite(values).all() for values in held[1:])
@@ -125,5 +128,5 @@ def _are_distinct(columns: Host, config: Config, most: int) -> bool:
 def _name(path: jax.tree_util.KeyPath, config: Config) -> str:
     field = jax.tree_util.keystr(path, simple=True, separator=".")
     head = re.search(r"\.(\d+)\.", field)
-    names = _NAMES if head is None else _HEAD_NAMES[config.refit]
-    return f"state/{names[field]}" if head is None else f"state/{head[1]}/{names[field.replace(head[0], '.H.')]}"
+    known = _NAMES if head is None else _HEAD_NAMES[config.refit]
+    return f"state/{known[field]}" if head is None else f"state/{head[1]}/{known[field.replace(head[0], '.H.')]}"

@@ -10,10 +10,10 @@ from saew_jax._arrays import Host
 from ..engine.config import Config
 from ..engine.result import Fitted
 from ..engine.rows import Csr, Rows
-from . import version3
+from . import names
 from .description import Description
 
-VERSION = 3
+VERSION = 4
 Arrays: TypeAlias = Mapping[str, Host]
 
 
@@ -25,16 +25,16 @@ class Saved(NamedTuple):
 
 
 def row_fields(config: Config) -> dict[str, str]:
-    return version3.ROWS | (version3.SPARSE if config.sparse else version3.DENSE)
+    return names.ROWS | (names.SPARSE if config.sparse else names.DENSE)
 
 
 def pending_rows(arrays: Arrays, config: Config) -> Rows:
-    return stored_rows(arrays, version3.PENDING, max(config.page_rows, config.reading_rows), config)
+    return stored_rows(arrays, names.PENDING, max(config.page_rows, config.reading_rows), config)
 
 
 def sampled_rows(arrays: Arrays, most: int, config: Config) -> Rows:
     """With the table's own numbers for their columns."""
-    rows, columns = stored_rows(arrays, version3.SAMPLE, most, config), arrays.get("state/vocabulary")
+    rows, columns = stored_rows(arrays, names.SAMPLE, most, config), arrays.get("state/vocabulary")
     return rows if columns is None else rows._replace(X=rows.sparse._replace(indices=columns[rows.sparse.indices]))
 
 
@@ -49,7 +49,8 @@ def stored_rows(arrays: Arrays, folder: str, most: int, config: Config) -> Rows:
     fits = fits and 0 < len(y) <= most and weights.shape == counts.shape == (len(y),)
     fits = fits and y.shape[1:] == (len(config.losses),) * config.has_many_targets
     fits = fits and bool((weights > 0).all() and (counts > 0).all())
-    if not (fits and all(np.isfinite(part).all() for part in (*values, y, weights, counts))):
+    known = y[~np.isnan(y)] if config.has_many_targets else y
+    if not (fits and all(np.isfinite(part).all() for part in (*values, known, weights, counts))):
         raise ValueError(f"its {folder.split('/')[-2]} rows are malformed")
     return Rows(X, y, weights, counts)
 

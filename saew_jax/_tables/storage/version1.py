@@ -14,16 +14,16 @@ import numpy as np
 from saew_jax._arrays import Host
 from saew_jax._losses.base import MAX_STEP
 
-from ..engine import compiling, grid, linear, summary
+from ..engine import compiling, feeding, grid, linear, summary
 from ..engine.config import Config
 from ..engine.constraints import Constraints
 from ..engine.linear import Linear, Units
 from ..engine.result import Fitted
 from ..engine.state import Stream
 from ..engine.summary import sample
-from ..model import feeding
+from ..terms import number, saved
 from ..terms.encoding import Encoding
-from . import description, learners, sparse_learners, version2
+from . import description, learners, sparse_learners, version2, version3
 from .description import Description, Json
 from .stored import Arrays, Saved
 
@@ -68,7 +68,7 @@ def _with_encoding(about: Description, fitted: Fitted) -> Description:
     """The command's recipe held it. A frame had only numbers."""
     if "recipe" not in about.notes:
         return replace(
-            about, encoding=Encoding.of_numbers(about.names, fitted.columns, fitted.means) if about.names else None
+            about, encoding=number.of_columns(about.names, fitted.columns, fitted.means) if about.names else None
         )
     old = about.notes["recipe"]
     notes = {**about.notes, "recipe": {name: old[name] for name in ("target", "weight", "classes", "skipped")}}
@@ -88,9 +88,9 @@ def _encoding(recipe: Json, names: tuple[str, ...]) -> Encoding:
     filled, unlisted = present.max() - present, np.zeros(len(present), int)
     filled[present.argmin()] += recipe["filled"] - filled.sum()
     unlisted[np.argmax(["levels" in feature for feature in features])] = recipe["unlisted"]
-    counts = {"present": present, "filled": filled, "unlisted": unlisted}
-    saved = {"features": features, "sums": recipe["sums"], "missing": recipe["missing"], **counts}
-    return Encoding.restored(saved, names, len(names))
+    counts = {"present": present.tolist(), "filled": filled.tolist(), "unlisted": unlisted.tolist()}
+    old = {"features": features, "sums": recipe["sums"], "missing": recipe["missing"], **counts}
+    return saved.restored(version3.encoding(old, {}), names, len(names))
 
 
 def _learner(old: Arrays, pending: Arrays, config: Config) -> feeding.Learner:

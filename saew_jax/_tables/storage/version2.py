@@ -12,9 +12,9 @@ from saew_jax._arrays import Host
 
 from ..engine import compiling, linear, stream, summary
 from ..engine.config import Config
+from ..engine.feeding import Learner
 from ..engine.state import Stream
 from ..engine.summary.dropped import Dropped
-from ..model.feeding import Learner
 from . import learners, sparse_learners
 from .stored import Arrays
 

@@ -1,155 +1,59 @@
-"""The map of version 3: each array's name in the file, and the field in the code that holds it.
+"""The migration of a header's columns from versions 2 and 3, which releases 460fb67 and 0.2.0 wrote.
 
-The names on the left are a promise. If a field is renamed, change the right side alone.
+They had a list of *features*, with one for each column of a calendar. The command's recipe had units and dates.
 """
 
-MODEL = {
-    "model/columns": "columns",
-    "model/slopes": "coef",
-    "model/intercepts": "intercepts",
-    "model/means": "means",
-    "model/deviations": "sd",
-    "model/baselines": "baselines",
-    "model/member_weights": "member_weights",
-    "model/radii": "radii",
-}
+from typing import Any
 
-# Under "model/", and under "state/" for the rows before the last page.
-HISTORY = {
-    "history/rows": "rows",
-    "history/weight": "weight",
-    "history/loss": "loss",
-    "history/baseline_loss": "baseline_loss",
-    "history/shares": "shares",
-}
+import numpy as np
 
-# Rows of data, under each of these folders.
-PENDING, SAMPLE = "pending/", "state/sample/"
-ROWS = {"y": "y", "weights": "weights", "counts": "counts"}
-DENSE = {"X": "X"}
-SPARSE = {"X/indptr": "X.indptr", "X/indices": "X.indices", "X/data": "X.data"}
-# For each row of the sample, in its folder.
-HELD = {"places": "indices", "multiples": "ipw", "slopes": "derivatives", "squared_slopes": "squared_derivatives"}
+from ..inputs.words import column_name
+from .description import Json
 
-# Under this folder, if the errors of forecasts are tracked.
-INTERVALS = "intervals/"
-TRACKER = {"errors": "errors", "scales": "scales", "log_factors": "log_factors"}
-
-_SUMMARY = {
-    "rows": "rows",
-    "row_weight": "row_weight",
-    "origin": "origin",
-    "y_origin": "y_origin",
-    "columns/weight": "columns.weight",
-    "columns/mean": "columns.mean",
-    "columns/variance": "columns.variance",
-    "columns/latest_reach": "columns.latest_radius",
-    "columns/reach": "columns.radius",
-    "target/observations": "target.observations",
-    "target/weight": "target.weight",
-    "target/squared_weight": "target.squared_weight",
-    "target/mean": "target.mean",
-    "target/variance": "target.variance",
-    "target/between": "target.between",
-    "target/least": "target.least",
-    "target/most": "target.most",
-    "target/sketch": "target.sketch",
-    "target/shares": "target.shares",
-    "sample/threshold": "sample.threshold",
-    "sample/typical": "sample.typical",
-}
+_MOVED = "dates", "day_first", "units"  # from the recipe into the terms
+# Two-digit years were read within 50 years of the day, which was in 2026.
+_FIRST_YEAR = 1976
 
 
-def _within(folder: str, path: str, names: dict[str, str]) -> dict[str, str]:
-    return {f"{folder}/{name}": f"{path}.{field}" for name, field in names.items()}
+def migrated(header: Json) -> Json:
+    notes = header["notes"]
+    recipe = notes.get("recipe", {}) if isinstance(notes, dict) else {}
+    if recipe:
+        notes = notes | {"recipe": {key: value for key, value in recipe.items() if key not in _MOVED}}
+    return {**header, "notes": notes, "encoding": header["encoding"] and encoding(header["encoding"], recipe)}
 
 
-_SUM = {"value": "value", "excess": "excess"}
-_NORM = {"largest": "largest", **_within("squares", "squares", _SUM)}
+def encoding(old: Json, recipe: Json) -> Json:
+    features = [each | {"name": column_name(each["name"])} for each in old["features"]]
+    calendars = {f"{each['name']}:trend": each for each in old.get("calendars", ())}
+    counts = {
+        key: dict(zip((each["name"] for each in features), old[key], strict=True)) for key in ("filled", "unlisted")
+    }
+    sums, rows = np.array(old["sums"], float), max(map(sum, zip(old["present"], old["filled"], strict=True)))
+    terms, following = list[dict[str, Any]](), 0
+    for feature, present in zip(features, old["present"], strict=True):
+        if following:
+            following -= 1
+            continue
+        name, column, gap = feature["name"], feature.get("column"), feature.get("gap")
+        term = {"kind": "number", "name": name, "column": column, "fill": feature.get("fill")}
+        if column is None:
+            term = {key: feature[key] for key in ("name", "levels", "room", "reserved") if key in feature}
+            term |= {"kind": "factor", "is_loose": bool(old.get("loose", True))}
+        elif calendar := calendars.get(name):
+            following = _width(calendar)
+            term |= {"kind": "calendar", **calendar, "start": column + 1 + (gap == column + 1)}
+        elif name in recipe.get("units", {}):
+            term["unit"] = recipe["units"][name]
+        if term["kind"] == "calendar" or name in recipe.get("dates", ()):
+            term["spelling"] = [recipe.get("day_first", {}).get(term["name"]), _FIRST_YEAR]
+        if present:  # its mean stays
+            sums[[column] if column is not None else list(feature["levels"].values())] *= (
+                rows - counts["filled"][name]
+            ) / present
+        terms += [term, *[{"kind": "gap", "name": term["name"], "of": name, "column": gap}] * (gap is not None)]
+    return {"terms": terms, "sums": sums.tolist(), "missing": old["missing"], "rows": rows, **counts}
 
-_BOA = {
-    "prior": "params.prior",
-    "weights": "weights",
-    "spread": "spread",
-    **_within("regret", "regret", _SUM),
-    **_within("variance", "variance", _SUM),
-    "cautious": "cautious",
-    "skipped": "skipped",
-}
 
-_FOCUSED = {
-    "center": "center",
-    "radius": "radius",
-    "support": "support",
-    **_within("total", "total", _SUM),
-    **_within("norm", "norm", _NORM),
-    "direction": "direction",
-}
-
-_BALL = {
-    "center": "params.center",
-    "radius": "params.radius",
-    "B": "params.B",
-    **_within("focused", "inner", _FOCUSED),
-    **_within("mean", "mean", _SUM),
-    "steps": "steps",
-    "skipped": "skipped",
-}
-
-_SAEW = {
-    "d0": "params.d0",
-    "alpha": "params.alpha",
-    "U": "params.U",
-    "B": "params.B",
-    "delta": "params.delta",
-    **_within("ball", "current", _BALL),
-    **_within("norm", "norm", _NORM),
-    "session": "session",
-    "epsilon": "epsilon",
-    "radius": "radius",
-    "estimate": "estimate",
-    "skipped": "skipped",
-}
-
-_GRID = {
-    "points": "params.grid",
-    "scale": "params.scale",
-    **_within("saew", "instances.learner", _SAEW),
-    "curvature": "instances.curvature",
-    "gradient_size": "instances.gradient_size",
-    **_within("boa", "mixer", _BOA),
-    "estimate": "estimate",
-    "steps": "steps",
-    "skipped": "skipped",
-}
-
-_SOLUTION = {
-    "level": "model.intercept",
-    "slopes": "model.coef",
-    "bandwidth": "smoothing.bandwidth",
-    "max_step": "smoothing.max_step",
-    "sampling_cost": "sampling_cost",
-}
-
-_DROPPED = {name: name for name in ("gradient", "columns", "matrix", "unsampled_weight", "unsampled_noise")}
-
-_SPARSE = {
-    **{name: f"basis.{name}" for name in ("counts", "log_scale", "common", "centre", "whitening")},
-    "all_rows": "basis.rows",
-    **{name: f"past.{name}" for name in ("evidence", "precision", "noise", "means", "at_means", "curvature", "rows")},
-    **{name: f"estimate.{name}" for name in ("theta", "variance", "slack", "intercept")},
-    **{name: f"estimate.{name}" for name in ("mixtures", "typical", "dispersion", "gap")},
-}
-
-# Under "state/".
-STREAM = {
-    **{name: f"summary.{field}" for name, field in _SUMMARY.items()},
-    **{name: f"history.{field}" for name, field in HISTORY.items()},
-    "renewed": "solved",
-    "is_online": "is_online",
-    "vocabulary": "vocabulary",
-}
-
-# Under "state/H/" for head H. A file has at most one of the two online learners.
-HEAD = _within("refit", "solutions.H", _SOLUTION) | _within("refit/dropped", "summary.dropped.H", _DROPPED)
-GRID, SPARSE_LEARNER = _within("grid", "learners.H", _GRID), _within("sparse", "learners.H", _SPARSE)
+def _width(calendar: Json) -> int:
+    return sum({"day": 30, "week": 8, "weekend": 24, "month": 4, "year": 18}[cycle] for cycle in calendar["cycles"])

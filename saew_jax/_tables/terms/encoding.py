@@ -1,69 +1,138 @@
-"""How a table's columns become a model's: numbers with their gaps filled, and indicators of levels and of gaps.
+"""A model's columns, as a list of *terms*. Each comes from a column of the table, and knows its own.
 
+A new kind of term is a file with a subclass of `Term`, and the line of `survey` that plans it.
 The model may be wider than the columns in use. The spare ones stay zero, and out of sight, until a new level or a first
 gap takes one.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
-from ..inputs import words
-from . import calendars
-from .calendars import Calendar
+from saew_jax._arrays import Host
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-GAP = "(missing)"
-# In place of a word's column.
+    from ..inputs.frames import Frame
+
+# In place of a cell's column.
 IS_GAP, UNLISTED = -1, -2
-_SUMS = "sums", "present", "filled", "unlisted"
+KINDS: dict[str, type["Term"]] = {}  # by their names in the model file
 
 
 @dataclass(frozen=True)
-class Feature:
-    """A column of the table. Numbers in it are columns of the model."""
+class Term:
+    """Its fields are its saved form. One that learns puts its successor into the encoding."""
 
-    name: str
-    column: int | None = None  # of its numbers
-    levels: Mapping[str, int] | None = None  # or the indicators of its text
-    gap: int | None = None  # the indicator of its gaps
-    fill: float | None = None  # for a gap among numbers
-    room: int | None = None  # for how many more levels, if that is limited
-    reserved: Sequence[int] = ()  # spare columns of its own, which version 1 had
+    name: str  # of the table's column
+    kind: ClassVar[str]
+    is_dense: ClassVar[bool] = False  # whether it counts as having a value in each of its columns
+
+    def __init_subclass__(cls) -> None:
+        KINDS[cls.kind] = cls
+
+    @property
+    def key(self) -> str:
+        """Among a model's terms, and among the counts of gaps."""
+        return self.name
+
+    @property
+    def sources(self) -> list[str]:
+        """The table's columns that it reads."""
+        return [self.name]
 
     @property
     def columns(self) -> list[int]:
-        return [*_of(self.column), *_of(self.gap), *(self.levels or {}).values(), *self.reserved]
+        """Its own, in the model."""
+        raise NotImplementedError
+
+    @property
+    def entries(self) -> int:
+        """That a row has in those."""
+        return len(self.columns) if self.is_dense else 1
+
+    @property
+    def barred(self) -> list[int]:
+        """Those of its columns that the model must not use as yet."""
+        return []
+
+    @property
+    def factors(self) -> list[list[int]]:
+        """Its indicators that add up to one, apart from gaps."""
+        return []
+
+    @property
+    def redundant(self) -> list[int]:
+        """Its columns that those determine."""
+        return []
+
+    def read(self, frame: "Frame", encoding: "Encoding") -> Host | None:
+        """Check its cells, and give what `write` needs of each row."""
+        return None
+
+    def write(self, cells: Host, sheet: "Sheet") -> None:
+        """Its columns, for some rows of what it `read`."""
+
+    @classmethod
+    def write_all(cls, terms: Sequence[Self], sheet: "Sheet") -> None:
+        """A kind of which a table has thousands does better than this."""
+        for term in terms:
+            if (cells := sheet.cells(term)) is not None:
+                term.write(cells, sheet)
+
+    def merged_into(self, ours: "Encoding") -> Mapping[int, int]:
+        """Bring in what it has learned in another copy. Returns the new places of its columns that may have moved."""
+        return {}
+
+    def saved(self) -> dict[str, object]:
+        return {"kind": self.kind, **{each.name: getattr(self, each.name) for each in fields(self)}}
+
+
+@dataclass(frozen=True)
+class Gap(Term):
+    """The indicator of another term's gaps. The `Sheet` writes it."""
+
+    of: str  # that term's key
+    column: int
+    kind = "gap"
+
+    @staticmethod
+    def key_of(term: str) -> str:
+        return f"{term}=(missing)"
+
+    @property
+    def key(self) -> str:
+        return self.key_of(self.of)
+
+    @property
+    def columns(self) -> list[int]:
+        return [self.column]
+
+    @property
+    def entries(self) -> int:
+        return 0
+
+    def merged_into(self, ours: "Encoding") -> Mapping[int, int]:
+        return {self.column: UNLISTED if (column := ours.gap(ours.terms[self.of])) is None else column}
 
 
 @dataclass
 class Encoding:
-    """Learning changes it, so a model lends only copies."""
+    """Reading a frame changes it, so a model lends only copies."""
 
-    features: list[Feature]
+    terms: dict[str, Term]  # by their keys
     labels: list[str]  # of the model's columns in use
-    sums: np.ndarray  # for each column of the model, over the values that were present
-    present: np.ndarray  # for each feature, the number of those
-    filled: np.ndarray  # and of its gaps
-    unlisted: np.ndarray  # and of its words without an indicator
-    missing: list[str] = field(default_factory=list)  # further words for a gap
-    is_loose: bool = False  # whether 3.10 was learned as 3.1, as by a model saved without this field
-    calendars: Sequence[Calendar] = ()  # whose terms are among the features
-
-    @staticmethod
-    def blank(features: list[Feature], labels: list[str], spare: int = 0) -> "Encoding":
-        return Encoding(features, labels, np.zeros(len(labels) + spare), *np.zeros((3, len(features)), int))
-
-    @staticmethod
-    def of_numbers(names: Sequence[str], columns: np.ndarray, means: np.ndarray) -> "Encoding":
-        """For a model that had none, and knows the means of some columns."""
-        found = Encoding.blank([Feature(name, column) for column, name in enumerate(names)], list(names))
-        found.sums[columns], found.present[columns] = means, 1
-        return found
+    sums: Host  # for each column of the model, over the values that were present
+    missing: Sequence[str] = ()  # further words for a gap
+    rows: int = 0  # that were learned
+    filled: Counter[str] = field(default_factory=Counter)  # each term's gaps among those
+    unlisted: Counter[str] = field(default_factory=Counter)  # and its words without an indicator
+    blank: Counter[str] = field(default_factory=Counter)  # its gaps in rows that were only predicted
+    is_learning: bool = True
 
     @property
     def width(self) -> int:
@@ -71,135 +140,114 @@ class Encoding:
 
     @property
     def sources(self) -> list[str]:
-        """For each feature, the table's column that it comes from."""
-        terms = {term: calendar.name for calendar in self.calendars for term in calendar.terms}
-        return [terms.get(feature.name, feature.name) for feature in self.features]
+        return list(dict.fromkeys(name for term in self.terms.values() for name in term.sources))
 
-    def copy(self) -> "Encoding":
-        arrays = {name: getattr(self, name).copy() for name in ("sums", "present", "filled", "unlisted")}
-        return replace(self, features=list(self.features), labels=list(self.labels), **arrays)
+    @property
+    def barred(self) -> tuple[int, ...]:
+        return tuple(column for term in self.terms.values() for column in term.barred)
 
-    def afresh(self) -> "Encoding":
-        """A copy that has counted nothing yet."""
-        return replace(self.copy(), filled=0 * self.filled, unlisted=0 * self.unlisted)
+    def present(self, term: Term) -> int:
+        return self.rows - self.filled[term.key]
 
-    def emptied(self) -> "Encoding":
-        """A copy that has no means either."""
-        return replace(self.afresh(), sums=0 * self.sums, present=0 * self.present)
+    def copy(self, is_learning: bool = True) -> "Encoding":
+        parts = {name: getattr(self, name).copy() for name in ("terms", "labels", "sums", "filled", "unlisted")}
+        return replace(self, **parts, blank=Counter(), is_learning=is_learning)
+
+    def put(self, term: Term) -> None:
+        self.terms[term.key] = term
+
+    def gap(self, term: Term, is_needed: bool = True) -> int | None:
+        """The indicator of its gaps. While learning, the first that `is_needed` takes a spare column, if there is one."""
+        key = Gap.key_of(term.key)
+        if key not in self.terms and is_needed and self.is_learning and len(self.labels) < self.width:
+            self.put(Gap(term.name, term.key, len(self.labels)))
+            self.labels.append(key)
+        return self.terms[key].columns[0] if key in self.terms else None
+
+    def columns_of(self, name: str) -> list[int]:
+        """Of a column of the table, but for its gaps; or the one with that label."""
+        own = [
+            j for term in self.terms.values() if term.name == name and not isinstance(term, Gap) for j in term.columns
+        ]
+        return own or [self.labels.index(name)] if own or name in self.labels else []
+
+    def saved(self) -> dict[str, object]:
+        """Without the labels, which are the model's names, and without the sums of spare columns."""
+        terms, sums = [term.saved() for term in self.terms.values()], self.sums[: len(self.labels)].tolist()
+        counts = {name: dict(sorted((+getattr(self, name)).items())) for name in ("filled", "unlisted")}
+        return {"terms": terms, "sums": sums, "missing": self.missing, "rows": self.rows, **counts}
 
     def since(self, earlier: "Encoding") -> "Encoding":
         """With only the sums and counts that it has gained on the encoding that it is a copy of."""
-        return replace(self, **{name: getattr(self, name) - getattr(earlier, name) for name in _SUMS})
+        names = "sums", "rows", "filled", "unlisted"
+        return replace(self.copy(), **{name: getattr(self, name) - getattr(earlier, name) for name in names})
 
-    def settle_fills(self, means: Mapping[str, float]) -> None:
-        """Fix what fills each column's gaps, so that copies agree on it."""
-        for index, feature in enumerate(self.features):
-            if feature.column is not None and feature.fill is None:
-                fill = self.sums[feature.column] / count if (count := self.present[index]) else means.get(feature.name)
-                self.features[index] = replace(feature, fill=float(fill or 0))
-
-    def absorb(self, other: "Encoding") -> "sparse.csr_array | None":
+    def absorb(self, gained: "Encoding") -> "sparse.csr_array | None":
         """Add what another copy has gained. If their columns differ, X @ the result turns its rows into ours."""
         from scipy import sparse
 
         places = np.arange(self.width)
-        for index, (ours, theirs) in enumerate(zip(self.features, other.features, strict=True)):
-            if theirs.gap is not None:
-                self.add_gap(index)
-                places[theirs.gap] = UNLISTED if (gap := self.features[index].gap) is None else gap
-            if theirs.levels is not None:
-                self.make_text(index)
-            if theirs.levels and theirs.levels != ours.levels:
-                columns = np.fromiter(theirs.levels.values(), int)
-                places[columns] = self.places(index, theirs.levels, learning=True)
-                self.unlisted[index] += int(other.sums[columns[places[columns] < 0]].sum())
-        used = np.flatnonzero(places[: len(other.labels)] >= 0)
+        for term in gained.terms.values():
+            moved = term.merged_into(self)
+            places[list(moved)] = list(moved.values())
+            self.unlisted[term.key] += int(gained.sums[[j for j, place in moved.items() if place < 0]].sum())
+        used = np.flatnonzero(places[: len(gained.labels)] >= 0)
         mapping = sparse.csr_array((np.ones(len(used)), (used, places[used])), (self.width, self.width))
-        for name in _SUMS:
-            setattr(
-                self, name, getattr(self, name) + (other.sums @ mapping if name == "sums" else getattr(other, name))
-            )
+        self.sums, self.rows = self.sums + gained.sums @ mapping, self.rows + gained.rows
+        self.filled, self.unlisted = self.filled + gained.filled, self.unlisted + gained.unlisted
         return None if (places == np.arange(self.width)).all() else mapping
 
-    def columns_of(self, name: str) -> list[int]:
-        """Of a feature, of a calendar, or the one with that label."""
-        for calendar in self.calendars:
-            if calendar.name == name:
-                return [column for term in calendar.terms for column in self.columns_of(term)]
-        for feature in self.features:
-            if feature.name == name:
-                return (
-                    list(feature.levels.values()) if feature.column is None and feature.levels else _of(feature.column)
-                )
-        return [self.labels.index(name)] if name in self.labels else []
 
-    def places(self, index: int, distinct: Collection[str], learning: bool) -> list[int]:
-        """The indicator of each word of a feature, or IS_GAP, or UNLISTED."""
-        known = self.features[index].levels or {}
-        gaps = {words.loose_level(word).lower() for word in (*words.MISSING, *self.missing)}
-        found = [known[word] if word in known else known.get(words.level(word), UNLISTED) for word in distinct]
-        if unknown := {k: words.loose_level(word) for k, word in enumerate(distinct) if found[k] == UNLISTED}:
-            # A word that is no level stands for a like one, unless it can be learned as its own.
-            is_near = (self.is_loose or not learning) and any(word.lower() not in gaps for word in unknown.values())
-            near = {words.loose_level(level): column for level, column in known.items()} if is_near else {}
-            for k, word in unknown.items():
-                found[k] = near.get(word, IS_GAP if word.lower() in gaps else UNLISTED)
-        new = [words.level(word) for word, column in zip(distinct, found, strict=True) if column == UNLISTED]
-        if learning and new and self._add_levels(index, list(dict.fromkeys(new))):
-            added = self.features[index].levels or {}
-            return [added.get(words.level(w), k) if k == UNLISTED else k for w, k in zip(distinct, found, strict=True)]
-        return found
+class Sheet:
+    """Some rows of the model's columns, while the terms write them."""
 
-    def _add_levels(self, index: int, new: list[str]) -> bool:
-        feature = self.features[index]
-        free = [*feature.reserved, *range(len(self.labels), min(len(self.labels) + len(new), self.width))]
-        added = dict(zip(new[: feature.room], free, strict=False))
-        if not added:
-            return False
-        for level, column in added.items():
-            self.labels[column : column + 1] = [f"{feature.name}={level}"]
-        room = None if feature.room is None else feature.room - len(added)
-        levels = {**(feature.levels or {}), **added}
-        self.features[index] = replace(feature, levels=levels, room=room, reserved=feature.reserved[len(added) :])
-        return True
+    def __init__(self, frame: "Frame", part: slice, cells: Mapping[str, Host | None], encoding: Encoding) -> None:
+        self.frame, self.part, self.encoding, self._cells = frame, part, encoding, cells
+        self.rows = len(range(frame.rows)[part])
+        self._blocks: list[tuple[Sequence[int] | Host, Host]] = []
+        self._ones: list[tuple[Host, Host]] = []
+        self._shares: list[tuple[Host, list[int], Host]] = []
 
-    def make_text(self, index: int) -> None:
-        """Of a feature that has shown only gaps, and so passed for numbers. Its first level takes their column."""
-        if (feature := self.features[index]).column is not None:
-            self.features[index] = replace(feature, column=None, levels={}, fill=None, reserved=(feature.column,))
+    def cells(self, term: Term) -> Host | None:
+        return None if (found := self._cells.get(term.key)) is None else found[self.part]
 
-    def add_gap(self, index: int) -> None:
-        """Give a feature an indicator of its gaps, if it has none and a column is spare."""
-        feature = self.features[index]
-        if feature.gap is None and len(self.labels) < self.width:
-            self.features[index] = replace(feature, gap=len(self.labels))
-            self.labels.append(f"{feature.name}={GAP}")
+    def put(self, columns: Sequence[int] | Host, values: Host) -> None:
+        self._blocks.append((columns, values))
 
-    def saved(self) -> dict[str, Any]:
-        """Without the labels, which are the model's names, and without the sums of spare columns."""
-        counts = {name: getattr(self, name).tolist() for name in ("present", "filled", "unlisted")}
-        features = [vars(feature) for feature in self.features]
-        sums = self.sums[: len(self.labels)].tolist()
-        reading = {"missing": self.missing, "loose": self.is_loose, "calendars": list(map(asdict, self.calendars))}
-        return {"features": features, "sums": sums, **reading, **counts}
+    def put_ones(self, rows: Host, columns: Host) -> None:
+        self._ones.append((rows, columns))
 
-    @staticmethod
-    def restored(saved: Mapping[str, Any], labels: Sequence[str], width: int) -> "Encoding":
-        features = [Feature(**each | {"name": words.column_name(each["name"])}) for each in saved["features"]]
-        found = Encoding.blank(features, list(labels), width - len(labels))
-        found.is_loose = bool(saved.get("loose", True))
-        found.calendars = [Calendar(**each) for each in saved.get("calendars", ())]
-        found.sums[: len(labels)], found.missing = saved["sums"], list(map(str, saved["missing"]))
-        found.present[:], found.filled[:], found.unlisted[:] = (saved[key] for key in ("present", "filled", "unlisted"))
-        columns = [k for feature in features for k in feature.columns]
-        fits = sorted(columns) == list(range(len(labels))) and all(
-            (f.column is None) != (f.levels is None) for f in features
-        )
-        fits = fits and calendars.are_sound(found.calendars)
-        if not (fits and np.isfinite([*found.sums, *(feature.fill or 0 for feature in features)]).all()):
-            raise ValueError("its record of the table's columns is malformed")
-        return found
+    def put_shares(self, rows: Host, columns: list[int], shares: Host) -> None:
+        """The same values for all these rows. They would fill a sparse row up, so that gets none."""
+        self._shares.append((rows, columns, shares))
 
+    def mark_gaps(self, term: Term, rows: Host) -> bool:
+        """Count them, and say whether an indicator shows them."""
+        encoding = self.encoding
+        if len(rows):
+            (encoding.filled if encoding.is_learning else encoding.blank)[term.key] += len(rows)
+        if (column := encoding.gap(term, is_needed=len(rows) > 0)) is not None:
+            self.put_ones(rows, np.full(len(rows), column))
+        return column is not None
 
-def _of(column: int | None) -> list[int]:
-    return [] if column is None else [column]
+    def dense(self) -> Host:
+        if self._blocks and np.array_equal(self._blocks[0][0], np.arange(self.encoding.width)):
+            return self._blocks[0][1]
+        X = np.zeros((self.rows, self.encoding.width))
+        for columns, values in self._blocks:
+            X[:, columns] = values
+        for rows, places in self._ones:
+            X[rows, places] = 1
+        for rows, columns, shares in self._shares:
+            X[rows[:, None], columns] = shares
+        return X
+
+    def sparse(self) -> "sparse.csr_array":
+        from scipy import sparse  # which a dense model need not load
+
+        entries = [(np.ones(len(rows)), rows, columns) for rows, columns in self._ones]
+        for columns, values in self._blocks:
+            rows, slots = np.nonzero(values)
+            entries.append((values[rows, slots], rows, np.asarray(columns)[slots]))
+        data, *places = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((data, tuple(places)), (self.rows, self.encoding.width))

@@ -1,217 +1,302 @@
-"""Planning an encoding from a table's first rows."""
+"""Planning a model's terms from what its first rows show. Frames, files, streams and partitions all come here."""
 
-import functools
-import itertools
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from ..engine.config import NARROW
-from ..inputs import arrays, words
-from .calendars import Calendar, Span
-from .encoding import GAP, Encoding, Feature
+from saew_jax._arrays import Host
 
-if TYPE_CHECKING:
-    from ..inputs.frames import Frame
+from ..inputs import arrays, cells, dates
+from ..inputs.frames import Dialect
+from . import calendar, seen
+from .calendar import Calendar
+from .encoding import Encoding, Gap, Term
+from .factor import Factor
+from .number import Number, Unused
+from .seen import Seen
 
-# Text is an identifier if it has this many levels, and this share of its rows have one to themselves.
-_LEAST_IDENTIFIERS, _DISTINCT = 20, 0.9
+# Why a column is left out.
+INDEX, DATES, IDENTIFIERS, FREE_TEXT = "an index", "dates or times", "identifiers", "identifiers or free text"
+_INDEX = re.compile(r"(?i)^(|unnamed: \d+|__index_level_\d+__|row[ _.]?names?)$")
+_IDENTIFIER = re.compile(r"(?i:(^|[ _.-])(id|uuid|guid)$|^id[ _.-])")
+_COUNTER = re.compile(r"(?i)^(index|idx|row|no\.?|#|.*id)$")  # if it rises over this many rows:
+_LEAST_COUNTED = 10
+_DIGITS, _NUMERAL = r"^\s*(-?\d+(\.0)?)?\s*$", r"^\s*[-+.\deE]*\s*$"
+_DATE = re.compile(r"(?i)^date(time)?$")
+# Up to this many distinct values are few. Words among numbers are codes if they are many, and this share of all cells.
+_FEW, _CODES = 20, 0.1
+# So many distinct words among many distinct numbers may all mean a gap.
+_GAP_WORDS = 3
+# Numbers in up to this many units are no levels either, once they have this many distinct values.
+_UNITS, _MEASURED = 3, 100
+# Text holds dates, or numbers with units, if this share of its cells do.
+_NEARLY_ALL = 0.9
 # A model with text or gaps has at least this many spare columns, or the second number if more rows are sure to come.
 _SPARE, _SPARE_IN_STREAM = 16, 128
 # A stream then has room for this many times the levels that are thought to be unseen, up to this many for a column.
 _MARGIN, _MOST_UNSEEN = 2, 2**19
-_SLICE_VALUES, _MOST_SENT = 2**22, 2**16
-_LEFT_OUT = {
-    "dates": "dates or times (calendar= expands them into the hour, the weekday and so on)",
-    "nested": "lists, records or bytes",
-    "identifiers": "an identifier or free text (a categorical type keeps it)",
-}
 
 
-class Seen(NamedTuple):
-    """What the first rows show of a column."""
+@dataclass(frozen=True)
+class Asked:
+    """What the user has said of the columns, and what is known of the other rows."""
 
-    name: str
-    has_gaps: bool
-    mean: float | None = None  # to fill those with. Without one, the mean at the first gap serves.
-    levels: Counter[str] | None = None  # the rows of each, in the order of their indicators
+    calendar: Sequence[str] = ()
+    text: Collection[str] = ()
+    numeric: Collection[str] = ()
+    kept: Collection[str] = ()  # whatever their names and their values suggest
+    most_levels: int | None = None
+    dialect: Dialect | None = None  # of a file
+    is_whole: bool = True  # or else more rows are sure to come
+    with_means: bool = True  # whether a gap may be filled from later rows, as it may not in a backtest
+    share: float | None = None  # of the partitions that were seen, if there are partitions
 
-
-class Counted(NamedTuple):
-    """A column, over some rows of a frame."""
-
-    kind: str
-    rows: int
-    present: int
-    total: float = 0.0
-    levels: Counter[str] | None = None
-    declared: list[str] | None = None
-    span: Span | None = None  # of a calendar's column
+    @property
+    def named(self) -> list[str]:
+        return [*self.calendar, *self.text, *self.numeric]
 
 
-def terms_seen(calendar: Calendar, has_gaps: bool) -> list[Seen]:
-    """A gap is filled with the trend's origin."""
-    return [Seen(term, has_gaps and not k, 0.0) for k, term in enumerate(calendar.terms)]
+@dataclass
+class Plan:
+    encoding: Encoding
+    left_out: dict[str, str] = field(default_factory=dict)  # the reason for each column
+    remarks: list[tuple[str, str]] = field(default_factory=list)  # on how a column is read
+    levels: dict[str, int] = field(default_factory=dict)  # how many each factor has shown
 
 
-def planned(
-    columns: Sequence[Seen], is_whole: bool, most_levels: int | None = None, wants_spares: bool = False
-) -> Encoding:
-    features, labels, unseen = [], list[str](), 0
-    for name, has_gaps, mean, counts in columns:
-        start, levels, room = len(labels), None, None
-        if counts is None:
-            labels.append(name)
-        else:
-            frequent = dict(counts.most_common(most_levels))
-            levels = {level: start + k for k, level in enumerate(level for level in counts if level in frequent)}
-            labels += [f"{name}={level}" for level in levels]
-            room = None if most_levels is None else most_levels - len(levels)
-            unseen += min(_unseen(counts, is_whole), _MOST_UNSEEN if room is None else room)
-        gap = len(labels) if has_gaps else None
-        features.append(Feature(name, start if counts is None else None, levels, gap, mean if has_gaps else None, room))
-        labels += [f"{name}={GAP}"] * has_gaps
-    if twice := [label for label, count in Counter(labels).items() if count > 1]:
+class _Reading(NamedTuple):
+    """A column's distinct cells as numbers."""
+
+    term: Number
+    values: Host  # NaN for a gap, or for a stray
+    stray: Host
+
+
+def planned(parts: Sequence[Mapping[str, Seen]], asked: Asked, exact_width: int = 0) -> Plan:
+    """Partitions that were not seen get spare columns up to the `exact_width`, which cost nothing."""
+    missing = asked.dialect.missing if asked.dialect else ()
+    plan, columns = Plan(Encoding({}, [], np.zeros(0), missing)), seen.merged(parts, asked.dialect)
+    encoding, unseen, has_constants, time = plan.encoding, 0, False, _time_column(columns, asked)
+    for name, column in columns.items():
+        if name == time:
+            continue
+        term, present = _term(name, column, asked, plan, None if time is None else (time, columns[time]))
+        if term is None:
+            continue
+        encoding.put(term)
+        if present < column.rows:
+            encoding.put(Gap(name, term.key, len(encoding.labels)))
+            encoding.labels.append(Gap.key_of(term.key))
+        if isinstance(term, Factor):
+            levels = [part[name].levels(asked.dialect) for part in parts if name in part and part[name].values]
+            unseen += min(_unseen(levels, asked), _MOST_UNSEEN if term.room is None else term.room)
+        has_constants |= not column.varies or len(column.counts) == 1
+    if twice := [label for label, count in Counter(encoding.labels).items() if count > 1]:
         raise ValueError(f"Two columns or indicators would be named {twice[0]!r}. Rename the column, or leave it out.")
-    is_plain = not wants_spares and all(feature.levels is None and feature.gap is None for feature in features)
-    return Encoding.blank(features, labels, 0 if is_plain else unseen + (_SPARE if is_whole else _SPARE_IN_STREAM))
+    width = len(encoding.labels)
+    # A column of ones may be a flag, whose blanks are yet to come.
+    if any(isinstance(term, Factor | Gap) for term in encoding.terms.values()) or (
+        has_constants and not asked.is_whole
+    ):
+        width += unseen + (_SPARE if asked.is_whole else _SPARE_IN_STREAM)
+        if (asked.share or 1) < 1:
+            width = exact_width if width <= exact_width else width + (_MARGIN - 1) * unseen + _SPARE_IN_STREAM
+    encoding.sums = np.zeros(width)
+    return plan
 
 
-def _unseen(counts: Counter[str], is_whole: bool) -> int:
-    """As many rows again would bring about one level for each that was seen once. A stream's total is Chao's (1984)."""
+def _unseen(parts: list[Counter[str]], asked: Asked) -> int:
+    """As many rows again would bring about one level for each that was seen once. A stream's total is Chao's (1984).
+
+    Each level that one partition has to itself heralds one in each other partition.
+    """
+    if asked.share and asked.share < 1:
+        homes = Counter(level for part in parts for level, count in part.items() if count)
+        return int(sum(count == 1 for count in homes.values()) * (1 / asked.share - 1))
+    counts = parts[0] if len(parts) == 1 else sum(parts, Counter[str]())
     times = Counter(counts.values())
-    if is_whole:
+    if asked.is_whole:
         return min(times[1], len(counts) // 2)
     return len(counts) + _MARGIN * times[1] * (times[1] - 1) // (2 * times[2] + 2)
 
 
-def are_identifiers(distinct: int, present: int, is_whole: bool = True) -> bool:
-    """The first rows of a stream repeat few of its levels, so there a single repeat counts."""
-    return distinct >= _LEAST_IDENTIFIERS and (distinct > _DISTINCT * present if is_whole else distinct == present)
+def _term(name: str, column: Seen, asked: Asked, plan: Plan, time: tuple[str, Seen] | None) -> tuple[Term | None, int]:
+    """None if the column is left out. Also how many of its cells are no gaps. It appends the term's labels."""
+    labels = plan.encoding.labels
+    if name in asked.calendar:
+        return _calendar(name, column, asked, plan, time)
+    if column.values is None:
+        return _number(Number(name, len(labels)), column.total, column.present, column, asked, labels)
+    is_text = name in asked.text or column.declared is not None
+    if not is_text:
+        reading = _read(name, column, asked, plan)
+        is_text = name not in asked.numeric and _are_levels(column, reading, asked)
+        reason = None if name in asked.numeric else _reason(name, column, reading, is_text, asked)
+        if reason and (name not in asked.kept or not (is_text or cells.are_numbers(column.values.type))):
+            plan.left_out[name] = reason
+            if asked.dialect or not cells.are_numbers(column.values.type):
+                return None, 0
+            labels.append(name)
+            return Unused(name, len(labels) - 1), column.rows
+    if is_text:
+        counts = column.levels(asked.dialect)
+        plan.levels[name] = len(counts)
+        return Factor.planned(name, counts, asked.most_levels, labels), counts.total()
+    term, values, stray = _as_asked(name, column, reading, asked, plan)
+    known = abs(values) < arrays.LARGEST
+    gaps = int(column.counts[np.isnan(values) & ~stray].sum())
+    mean = np.average(values[known], weights=column.counts[known]) if known.any() else 0
+    present = column.present - gaps
+    return _number(term, mean * present, present, column, asked, labels)
 
 
-def counted(frame: "Frame", calendar: Sequence[str] = ()) -> dict[str, Counted]:
-    """`calendar` names the columns that are to be expanded."""
-    kinds = {name: "dates" if name in calendar else frame.kind(name) for name in frame.names}
-    found = {name: Counted(kind, frame.rows, frame.rows) for name, kind in kinds.items()}
-    found |= _numbers(frame, [name for name, kind in kinds.items() if kind == "numbers"])
-    for name in (name for name, kind in kinds.items() if kind == "text"):
-        counts = Counter[str]()
-        for start in range(0, frame.rows, _SLICE_VALUES):
-            counts += frame.words(name, slice(start, start + _SLICE_VALUES)).counted()
-        present = frame.rows - counts.pop("", 0)
-        found[name] = Counted("text", frame.rows, present, levels=counts, declared=frame.declared(name))
-    for name, found_stamps in zip(calendar, map(frame.stamps, calendar), strict=True):
-        present = int(np.count_nonzero(~np.isnan(found_stamps.wall)))
-        found[name] = Counted("dates", frame.rows, present, span=Span.of(found_stamps))
-    return found
+def _number(
+    term: Number, total: float, present: int, column: Seen, asked: Asked, labels: list[str]
+) -> tuple[Term, int]:
+    """Partitions are read at once, so they must agree on what fills a gap even if none has been seen."""
+    labels.append(term.name)
+    is_fixed = present and asked.with_means and (present < column.rows or asked.share)
+    return replace(term, fill=float(total / present)) if is_fixed else term, present
 
 
-def bounded(column: Counted) -> Counted:
-    """Without the words of a column that is plainly an identifier, which are as many as its rows."""
-    distinct = len(column.levels or ())
-    if column.declared is None and distinct > _MOST_SENT and are_identifiers(distinct, column.present):
-        return Counted("identifiers", column.rows, column.present)
-    return column
+def _read(name: str, column: Seen, asked: Asked, plan: Plan) -> _Reading:
+    """With the unit that nearly all of its cells have. A few values with a unit may as well be levels."""
+    term, distinct, dialect = Number(name, len(plan.encoding.labels)), column.values, asked.dialect
+    assert distinct is not None
+    if not len(distinct):
+        return _Reading(term, np.zeros(0), np.zeros(0, bool))
+    if cells.are_words(distinct):
+        term = replace(
+            term, decimal=dialect.decimal if dialect else cells.decimal_mark({name: distinct}, None, ".") or "."
+        )
+    missing = plan.encoding.missing
+    values, stray = cells.numbers(distinct, missing, term.decimal)
+    if stray.any() and cells.are_words(distinct) and (len(distinct) > _FEW or name in asked.numeric):
+        units = cells.units(cells.words(distinct, ()), column.counts)
+        is_measured = len(units) == 1 or (len(units) <= _UNITS and len(distinct) > _MEASURED)
+        if is_measured and units.total() > _NEARLY_ALL * column.counts[stray | ~np.isnan(values)].sum():
+            unit, *others = (unit for unit, _ in units.most_common())
+            if others and dialect:
+                both = " and in ".join([unit, *others])
+                raise ValueError(f"Column {name!r} has numbers in {both}. Use one unit, or see --text and --ignore.")
+            if others:
+                plan.remarks.append((name, f"is text, but looks like numbers in {' and '.join([unit, *others])}"))
+            else:
+                plan.remarks.append((name, f"is read as numbers in {unit}"))
+                term, (values, stray) = replace(term, unit=unit), cells.numbers(distinct, missing, term.decimal, unit)
+    return _Reading(term, values, stray)
 
 
-def _numbers(frame: "Frame", names: list[str]) -> dict[str, Counted]:
-    (sums, present), size = np.zeros((2, len(names))), max(_SLICE_VALUES // max(len(names), 1), 1)
-    for start in range(0, frame.rows, size):
-        values = frame.numbers(names, slice(start, start + size))
-        arrays.check_values("X", values, start, names, allow_nan=True)
-        totals, counts = values.sum(0), np.full(len(names), len(values))
-        gapped = np.isnan(totals)
-        totals[gapped], counts[gapped] = np.nansum(values[:, gapped], 0), np.sum(~np.isnan(values[:, gapped]), 0)
-        sums, present = sums + totals, present + counts
-    return {
-        name: Counted("numbers", frame.rows, int(count), total)
-        for name, total, count in zip(names, sums.tolist(), present.tolist(), strict=True)
-    }
+def _are_levels(column: Seen, reading: _Reading, asked: Asked) -> bool:
+    """Otherwise the words among its numbers are mistakes, or mean a gap. A frame's numerals are text on purpose."""
+    assert column.values is not None
+    if not cells.are_words(column.values):
+        return False
+    if not reading.stray.any():
+        codes = _NUMERAL if len(column.counts) <= _FEW else _DIGITS
+        is_code = not asked.dialect and (
+            cells.matches(column.values, codes).all() or cells.matches(column.values, r"^0\d").any()
+        )
+        return bool(is_code and not np.isnan(reading.values).all())
+    are_numbers = ~np.isnan(reading.values)
+    numbers, words = len(np.unique(reading.values[are_numbers])), int(reading.stray.sum())
+    share = column.counts[reading.stray].sum() / column.counts[reading.stray | are_numbers].sum()
+    return bool(numbers <= _FEW or (words > _GAP_WORDS if share > 1 / 2 else words > _FEW and share > _CODES))
 
 
-def of_frames(
-    parts: Sequence[Mapping[str, Counted]], is_whole: bool, with_means: bool, most_levels: int | None = None
-) -> tuple[Encoding, list[str]]:
-    """Also what the user must be told of some columns."""
-    seen, left_out, notices, calendars = [], {}, [], []
-    for name, found in _together(parts).items():
-        column, notice = _reconsidered(found)
-        notices += [(name, notice)] if notice else []
-        has_gaps, counts = column.present < column.rows, column.levels or Counter[str]()
-        if column.span:
-            calendars.append(Calendar.planned(name, column.span, is_whole))
-            seen += terms_seen(calendars[-1], has_gaps)
-        elif column.kind in _LEFT_OUT:
-            left_out[name] = _LEFT_OUT[column.kind]
-        elif column.kind == "numbers":
-            seen.append(Seen(name, has_gaps, column.total / column.present if column.present and with_means else None))
-        elif column.declared is None and are_identifiers(len(counts), counts.total(), is_whole):
-            left_out[name] = _LEFT_OUT["dates" if _is_date(next(iter(counts))) else "identifiers"]
-        else:
-            order = [*filter(None, map(words.level, column.declared or ())), *sorted(counts)]
-            seen.append(Seen(name, has_gaps, levels=Counter({level: counts[level] for level in order})))
-    if not seen:
-        reasons = "; ".join(f"{name!r} is {reason}" for name, reason in list(left_out.items())[:3])
-        raise ValueError(f"X is empty: it has no column to learn from. {reasons}".strip())
-    notices += [(name, f"is left out: {reason}") for name, reason in left_out.items()]
-    encoding = replace(planned(seen, is_whole, most_levels), calendars=calendars)
-    return encoding, [f"X column {name!r} {what}." for name, what in notices]
+def _are_dates(name: str, column: Seen, reading: _Reading) -> bool:
+    assert column.values is not None
+    if pa.types.is_temporal(column.values.type):
+        return True
+    if not reading.stray.any():
+        return dates.are_numbered(name, reading.values[~np.isnan(reading.values)])
+    are_dates = cells.matches(cells.words(column.values, ()), dates.PATTERN)
+    return bool(
+        column.counts[are_dates].sum() > _NEARLY_ALL * column.counts[reading.stray | ~np.isnan(reading.values)].sum()
+    )
 
 
-def _is_date(word: str) -> bool:
-    return bool(re.match(r"\d{4}-\d\d-\d\d", word))
+def _reason(name: str, column: Seen, reading: _Reading, is_text: bool, asked: Asked) -> str | None:
+    """To leave it out."""
+    assert column.values is not None
+    values = reading.values[~np.isnan(reading.values)]
+    are_whole = len(values) > 1 and bool((values == np.floor(values)).all())
+    if _INDEX.match(name) and (is_text or are_whole or name):
+        return INDEX
+    if _are_dates(name, column, reading) or (are_whole and _DATE.match(name)):
+        return DATES
+    if not (cells.are_words(column.values) or cells.are_numbers(column.values.type)):
+        return f"values of type {column.values.type}"
+    are_present = reading.stray | ~np.isnan(reading.values)
+    distinct, present = int(are_present.sum()), int(column.counts[are_present].sum())
+    if is_text:  # whose levels, if they are limited, could not hold a stream's anyway
+        are_unique = seen.are_identifiers(distinct, present, asked.is_whole or asked.most_levels is not None)
+        return FREE_TEXT if are_unique or (distinct == present and _IDENTIFIER.search(name)) else None
+    is_counter = _COUNTER.match(name) and distinct == present >= _LEAST_COUNTED and (np.diff(values) > 0).all()
+    return IDENTIFIERS if are_whole and (is_counter or _IDENTIFIER.search(name)) else None
 
 
-def _together(parts: Sequence[Mapping[str, Counted]]) -> dict[str, Counted]:
-    """A column has the kind of the part with the most values in it."""
-    found = {}
-    for name in parts[0] if parts else ():
-        columns, levels = [part[name] for part in parts if name in part], Counter[str]()
-        for column in columns:
-            levels.update(column.levels)
-        lists = [column.declared for column in columns if column.declared is not None]
-        declared = list(dict.fromkeys(itertools.chain(*lists))) if lists else None
-        rows, present, total = map(sum, zip(*(column[1:4] for column in columns), strict=True))
-        kind, spans = max(columns, key=lambda column: column.present).kind, [each.span for each in columns if each.span]
-        span = functools.reduce(Span.merge, spans) if spans else None
-        found[name] = Counted(kind, rows, present, total, levels, declared, span)
-    return found
+def _as_asked(name: str, column: Seen, reading: _Reading, asked: Asked, plan: Plan) -> _Reading:
+    """Dates count in days. A file's stray words are refused when they are read, and a frame's become gaps."""
+    assert column.values is not None
+    term, values, stray = reading
+    if name in asked.numeric and _are_dates(name, column, reading) and not pa.types.is_duration(column.values.type):
+        spelling, stamps = _stamps(name, column, asked, plan)
+        return _Reading(
+            replace(term, spelling=spelling), (stamps.wall - np.nan_to_num(stamps.offset)) / dates.DAY, stamps.stray
+        )
+    if asked.dialect or not cells.are_words(column.values) or np.isnan(values).all():
+        return reading
+    words = cells.words(column.values.filter(stray), ()).to_pylist()
+    if words or not term.unit:
+        gaps = f", with {words[0]!r}{' and other words' * (len(words) > 1)} for a gap" if words else ""
+        plan.remarks.append((name, f"is read as numbers{gaps}. A categorical type keeps its levels"))
+    return _Reading(replace(term, missing=words), values, np.zeros_like(stray))
 
 
-def _reconsidered(column: Counted) -> tuple[Counted, str | None]:
-    """Text that is numbers but for its words for a gap becomes numbers. Also what to say of text that is nearly so."""
-    counts = column.levels
-    if column.kind != "text" or column.declared is not None or not counts:
-        return column, None
-    if len(counts) > words.FEW and (units := words.units(counts)):
-        return column, f"is text, but looks like numbers in {' and '.join(units)}. Make numbers of them"
-    if not (strays := words.strays(counts)):
-        return column, None
-    if odd := [word for word in strays if words.number(word) is None]:
-        return column, f"is text, but looks like numbers apart from {odd[0]!r}. Mend that, or make it categorical"
-    values, rows = np.array([(words.number(word), count) for word, count in counts.items() if word not in strays]).T
-    notice = f"is read as numbers, with {strays[0]!r} for a gap. A categorical type keeps its levels"
-    return Counted("numbers", column.rows, int(rows.sum()), float(values @ rows)), notice
+def _stamps(name: str, column: Seen, asked: Asked, plan: Plan | None = None) -> tuple[dates.Spelling, dates.Stamps]:
+    assert column.values is not None
+    dialect = asked.dialect or Dialect()
+    spelling = dates.spelled(column.values, dialect.day_first.get(name))
+    if spelling.day_first is None and dates.orders(column.values):
+        raise ValueError(
+            f"Column {name!r} has dates like {column.values[0].as_py()!r}, and they do not show whether the day or the "
+            f"month comes first. {'Pass --day-first or --month-first.' if asked.dialect else 'Give it a type for dates.'}"
+        )
+    if plan and dates.has_short_years(column.values):
+        plan.remarks.append((name, f"has two-digit years, read as {spelling.first_year} to {spelling.first_year + 99}"))
+    return spelling, dates.stamps(column.values, dialect.missing, dialect.decimal, spelling)
 
 
-def means(parts: Sequence[Mapping[str, Counted]]) -> dict[str, float]:
-    return {name: column.total / column.present for name, column in _together(parts).items() if column.present}
+def _walls(name: str, column: Seen, asked: Asked) -> Host:
+    wall = _stamps(name, column, asked)[1].wall
+    return np.unique(wall[~np.isnan(wall)])
 
 
-def widened(encoding: Encoding, parts: Sequence[Mapping[str, Counted]], share: float) -> Encoding:
-    """With room for the levels of all parts, of which these are a `share`. A level of one part alone heralds others."""
-    if share == 1 or encoding.width == len(encoding.labels):
-        return encoding
-    unseen = 0
-    for feature in (feature for feature in encoding.features if feature.levels is not None):
-        homes = Counter(level for part in parts if feature.name in part for level in part[feature.name].levels or ())
-        alone = sum(count == 1 for count in homes.values())
-        unseen += min(int(alone * (1 / share - 1)), _MOST_UNSEEN if feature.room is None else feature.room)
-    width = len(encoding.labels) + unseen + _SPARE
-    width = NARROW if width <= NARROW else width + (_MARGIN - 1) * unseen + _SPARE_IN_STREAM
-    return replace(encoding, sums=np.zeros(width))
+def _time_column(columns: Mapping[str, Seen], asked: Asked) -> str | None:
+    """Of two calendar columns, the one that has the time of day to the other's days."""
+    if len(asked.calendar) == 2:
+        walls = {name: _walls(name, columns[name], asked) for name in asked.calendar}
+        for time, days in (asked.calendar, asked.calendar[::-1]):
+            if calendar.are_times(walls[time]) and not (walls[days] % dates.DAY).any():
+                return time
+    return None
+
+
+def _calendar(name: str, column: Seen, asked: Asked, plan: Plan, time: tuple[str, Seen] | None) -> tuple[Term, int]:
+    """A gap is filled with the trend's origin."""
+    assert column.values is not None
+    (spelling, stamps), labels = _stamps(name, column, asked, plan), plan.encoding.labels
+    if stamps.stray.all() and len(stamps.stray):
+        raise ValueError(f"Column {name!r} has {str(column.values[0].as_py())!r}: not a date like 2024-12-31 13:00.")
+    present = column.present - int(column.counts[np.isnan(stamps.wall) & ~stamps.stray].sum())
+    present = min(present, time[1].present) if time else present
+    blank = Calendar(
+        name, len(labels), 0.0 if present < column.rows else None, spelling=spelling, time=time and time[0]
+    )
+    return blank.planned(stamps, _walls(*time, asked) if time else np.zeros(0), labels), present

@@ -67,7 +67,9 @@ def learn(
     if (half := half_to_reset(config, before)) is not None:
         states = [_reset(sharding.to_host(state), np.arange(SIZE) % 2 == half) for state in states]
     blocks = _SPARSE_BLOCKS if config.sparse else _DENSE_BLOCKS
-    limits = replace(config.constraints, keep=(), max_features=None)  # all that a step heeds, and is compiled for
+    limits = replace(
+        config.constraints, keep=(), max_features=None, barred=()
+    )  # all that a step heeds, and is compiled for
     age, length = np.int32(bisect.bisect(_AGES, before % _reset_period(config))), blocks[-1]
     for part in (rows.cut(start, start + length) for start in range(0, len(rows.y), length)):
         Z = windows.of(part.X, units[0].columns, length, len(old[0].estimate) - 1)

@@ -29,7 +29,11 @@ class Targets(NamedTuple):
 def of(rows: Rows, loss: Loss, units: Units, row_weight: float, length: int) -> Targets:
     y, offset = loss.standardised(loss.own_target(rows.y), units.baseline, units.unit or 1)
     padded, stop = np.zeros((3, length), np.float32), len(y)
-    padded[:, :stop] = y.clip(-_LARGEST_TARGET, _LARGEST_TARGET), rows.weights / row_weight, rows.counts
+    padded[:, :stop] = (
+        y.clip(-_LARGEST_TARGET, _LARGEST_TARGET),
+        loss.own_weights(rows.y, rows.weights) / row_weight,
+        rows.counts,
+    )
     padded[::2, stop:] = padded[::2, :1]
     return Targets(padded[0], padded[1], padded[2], np.asarray(offset, np.float32), np.asarray(stop, np.int32))
 

@@ -32,7 +32,14 @@ def seed_of(*numbers: int) -> int:
 def of(rows: Rows, broadcast: Broadcast, seed: int) -> Aggregate:
     config, blank, solutions = broadcast.config, broadcast.blank, broadcast.solutions
     summary = summaries.counted(
-        config, blank._replace(target=target.init(rows.y[0], blank.target.shares.shape[-1])), rows
+        config,
+        blank._replace(
+            target=target.init(
+                config.targets(rows.y[:1])[:, 0] if config.has_many_targets else rows.y[0],
+                blank.target.shares.shape[-1],
+            )
+        ),
+        rows,
     )
     summary = summaries.sampled(
         config, summary, rows, solutions, moments.merge(broadcast.columns, summary.columns), seed
@@ -40,7 +47,8 @@ def of(rows: Rows, broadcast: Broadcast, seed: int) -> Aggregate:
     made = linear.predictions([each.model for each in solutions], tables.table(rows.X, config.dim), blank.origin)
     forecasts = config.loss.own_predictions(made.T).T.clip(*config.loss.plausible(*broadcast.seen))
     losses = [
-        loss.value(np.stack([own, np.full_like(own, baseline)]), loss.own_target(rows.y)) @ rows.weights
+        loss.value(np.stack([own, np.full_like(own, baseline)]), loss.own_target(rows.y))
+        @ loss.own_weights(rows.y, rows.weights)
         for loss, own, baseline in zip(config.losses, forecasts, broadcast.baselines, strict=True)
     ]
     sizes = tables.sizes(rows.X, config.dim) if isinstance(rows.X, Csr) else np.zeros((2, config.dim))

@@ -60,6 +60,6 @@ def _guide(config: Config, summary: Summary, state: sparse.State, head: int) -> 
 def merged(old: Stream, sent: Broadcast, found: Aggregate) -> Stream:
     config, summary = sent.config, summaries.merge(old.summary, found.summary)
     learners = tuple(merging.merged(state, head, sent, found, summary) for head, state in enumerate(old.learners))
-    more = found.summary.rows, found.summary.columns.weight, found.losses
+    more = found.summary.rows, np.asarray(found.summary.target.weight), found.losses
     history = progressive.appended(old.history, *more, old.shares(config))
     return old._replace(summary=summary, learners=learners, history=history)

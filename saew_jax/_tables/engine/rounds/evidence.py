@@ -49,6 +49,7 @@ class Evidence(NamedTuple):
 def of(rows: Rows, here: Moments, counts: Host, loss: Loss, guide: Guide, broadcast: Broadcast) -> Evidence:
     """A row counts less for a column if its other coefficients are unsure. `counts` are of the columns' non-zeros."""
     X, origin = tables.table(rows.X, len(guide.centre)), broadcast.blank.origin
+    rows = rows._replace(weights=loss.own_weights(rows.y, rows.weights))
     if isinstance(X, sparse.csr_array):
         guide = _with_new_columns(X, rows, here, counts, loss, guide, broadcast)
     _, found, curvatures = expanded(rows, loss, guide, origin)
@@ -75,7 +76,11 @@ def expanded(rows: Rows, loss: Loss, guide: Guide, origin: Host) -> tuple[Host, 
     made = intercept + tables.predictions(tables.table(rows.X, len(origin)), coef, origin)
     found = loss.expansion(made, loss.own_target(rows.y), smoothing)
     # The few rows at a kink would give a rare column all of its curvature, or none.
-    return made, found, rows.weights * (guide.curvature if loss.has_kink else found.safe_curvature)
+    return (
+        made,
+        found,
+        loss.own_weights(rows.y, rows.weights) * (guide.curvature if loss.has_kink else found.safe_curvature),
+    )
 
 
 def dampings(rows: Rows, guide: Guide, curvatures: Host) -> Host:

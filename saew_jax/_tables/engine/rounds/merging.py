@@ -46,6 +46,8 @@ def merged(state: sparse.State, head: int, sent: Broadcast, found: Aggregate, af
     loss, units, has_intercept = config.losses[head], summaries.units(config, after)[head], config.constraints.intercept
     basis, past, estimate = state
     basis = basis.with_sparse(new.rows, found.sizes) if config.sparse else basis.with_dense(new.rows, after.columns)
+    if not sums.totals[1]:  # the round lacks its target
+        return state._replace(basis=basis)
     held, anchors = new.sample.held(), np.where(sums.curvature > 0, sums.anchors, guide.solution.model.coef)
     anchored = evidence.anchored_at(guide, anchors, after.origin)
     h = evidence.expanded(held.rows, loss, anchored, after.origin)[2]

@@ -24,6 +24,6 @@ Rahnama Rad and Maleki, "A scalable estimate of the out-of-sample prediction err
 Chen and Chen, "Extended Bayesian information criteria for model selection with large model spaces", 2008.
 """
 
-from .entry import inferred, is_beaten, located, refitted, screened, solve
+from .entry import inferred, is_beaten, located, refitted, solve
 
-__all__ = ["inferred", "is_beaten", "located", "refitted", "screened", "solve"]
+__all__ = ["inferred", "is_beaten", "located", "refitted", "solve"]

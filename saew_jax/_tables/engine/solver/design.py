@@ -11,7 +11,7 @@ from saew_jax._arrays import Host
 
 from .. import memory, tables, threads
 from ..config import Config
-from ..summary import Summary
+from ..summary import Summary, usable_columns
 from . import tableau
 
 Columns: TypeAlias = "Host | sparse.csc_array"  # (indices, rows)
@@ -53,7 +53,7 @@ class Design:
         self._widest, self._gram = self._last, (np.zeros(0, int), np.zeros((0, 0)))
         shares = self.weights * self.held.ipw / (self.weights @ self.held.ipw)
         radius = summary.columns.radius * summary.columns.inverse_sd
-        usable = summary.columns.varies & self._is_represented(summary, shares, radius)
+        usable = usable_columns(config, summary).varies & self._is_represented(summary, shares, radius)
         self.scale = np.where(usable, summary.columns.sd, 1)
         self.usable = np.append(False, usable)  # for each index, as is `kept`
         self.candidates = max(candidates, int(usable.sum()), 1)

@@ -44,7 +44,7 @@ class Basis(NamedTuple):
         if not isinstance(X, Csr):
             return self._replace(centre=columns.mean if is_first else self.centre).with_dense(len(X), columns)
         new = self.with_sparse(len(X.indptr) - 1, tables.sizes(X, len(self.centre)))
-        if not is_first or not len(common := _common(new.counts, new.rows)):
+        if not is_first or not len(common := _common(new.counts, new.rows, limits)):
             return new
         centre = np.zeros(len(self.centre))
         centre[common], whitening = _whitening(_split(X, common, len(centre))[0], limits)
@@ -71,7 +71,7 @@ class Basis(NamedTuple):
     def unshrunk(self, limits: Constraints) -> Host:
         """The kept columns. Whitening spreads one over all the common ones."""
         is_spread = not limits.nonnegative and np.isin(limits.keep, self.common).any()
-        return np.union1d(limits.keep, self.common if is_spread else limits.keep).astype(int)
+        return np.setdiff1d(np.union1d(limits.keep, self.common if is_spread else ()), limits.barred).astype(int)
 
     def table(self, X: Host | Csr) -> tables.Table:
         """The rows on these columns."""
@@ -107,8 +107,9 @@ class Basis(NamedTuple):
         return Basis(counts, log_scale, centre, common[order], self.whitening[np.ix_(order, order)], self.rows)
 
 
-def _common(counts: Host, rows: float) -> Host:
-    common = np.flatnonzero(counts > _COMMON * rows)
+def _common(counts: Host, rows: float, limits: Constraints) -> Host:
+    """Whitening would mix a barred column into the others."""
+    common = np.setdiff1d(np.flatnonzero(counts > _COMMON * rows), limits.barred).astype(int)
     return np.sort(common[np.argsort(-counts[common], kind="stable")[:MOST_COMMON]])
 
 

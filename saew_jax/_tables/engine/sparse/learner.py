@@ -27,14 +27,17 @@ _FIRST_SHARE = 1 / 8
 
 def learn(config: Config, old: Sequence[State], rows: Rows, units: Sequence[Units]) -> tuple[tuple[State, ...], Host]:
     """From a page. Also gives the forecasts, (heads, rows)."""
-    decay, learned, states, forecasts = float(config.decay(len(rows.y))), old[0].past.rows, [], []
+    decay, learned, states, forecasts = float(config.decay(len(rows.y))), old[0].basis.rows, [], []
     basis = old[0].basis.widened(rows.X, units[0].columns, config.constraints, is_first=not learned)
     active = Active.of(Z := basis.table(rows.X))
 
     def solved(state: State, own: Units, loss: Loss, page: Page) -> tuple[Past, Estimate, Host]:
         penalties = active.penalties(Penalties.of(basis, config.constraints, loss, own.unit))
         problem = Problem(loss, *active.taken(state, decay), penalties)
-        estimate, made = _forecast(problem, page, problem.before if learned else _first(problem, page, own.baseline))
+        if not page.weights.any():
+            return problem.past, problem.before, page.Z @ problem.before.theta + problem.before.intercept
+        start = problem.before if state.past.rows else _first(problem, page, own.baseline)
+        estimate, made = _forecast(problem, page, start)
         last = _converged(problem, page, estimate)
         return last.past, last.estimate, made
 
@@ -50,14 +53,16 @@ def finished(config: Config, old: Sequence[State], rows: Rows, units: Sequence[U
     basis, states = old[0].basis, []
     for state, own, (loss, page) in zip(old, units, _heads(config, basis.table(rows.X), rows, units), strict=True):
         penalties = Penalties.of(basis, config.constraints, loss, own.unit)
-        states.append(state._replace(estimate=pruned(loss, state, penalties, page, own.baseline)))
+        estimate = pruned(loss, state, penalties, page, own.baseline) if page.weights.any() else state.estimate
+        states.append(state._replace(estimate=estimate))
     return tuple(states)
 
 
 def _heads(config: Config, Z: Table, rows: Rows, units: Sequence[Units]) -> Iterator[tuple[Loss, Page]]:
     page = Page.of(Z, rows.y, rows.weights, rows.counts)
     for loss, own in zip(config.losses, units, strict=True):
-        yield loss, page._replace(y=loss.winsorised(loss.own_target(rows.y), own.baseline, own.unit))
+        y = loss.winsorised(loss.own_target(rows.y), own.baseline, own.unit)
+        yield loss, page._replace(y=y, weights=loss.own_weights(rows.y, rows.weights))
 
 
 def _first(problem: Problem, page: Page, baseline: float) -> Estimate:
@@ -77,7 +82,7 @@ def _forecast(problem: Problem, page: Page, estimate: Estimate) -> tuple[Estimat
             part = page.head(stop)
             predictions = part.Z @ estimate.theta + estimate.intercept
             made[start:stop], start = predictions[start:], stop
-            if stop < len(made):
+            if stop < len(made) and part.weights.any():
                 estimate = problem.revised(sweeps.sweep(problem, part, estimate, predictions), 0)
     return estimate, made
 

@@ -32,6 +32,8 @@ _FIRST, _REACH = 0.3, 10
 _HEADROOM = 4
 # Even a kept column needs a finite variance, since it may separate the classes. This is in units of the prediction.
 _UNSHRUNK = 100
+# A barred column gathers evidence like any other. Its scale is this many times its own, so its prior allows it nothing.
+_BARRED = 1e9
 # The sandwich factor is drawn towards one by this many rows.
 _SANDWICH_ROWS = 4
 
@@ -51,7 +53,9 @@ class Penalties(NamedTuple):
     def of(basis: Basis, constraints: Constraints, loss: Loss, unit: float) -> "Penalties":
         unit, length = unit or np.float64(1), max(basis.counts.sum() / basis.rows, 1)
         even = loss.signal_variance * unit**2 / length
-        return Penalties(constraints, basis.counts, basis.scales(), basis.unshrunk(constraints), unit, even)
+        scales = basis.scales()
+        scales[:, list(constraints.barred)] *= _BARRED
+        return Penalties(constraints, basis.counts, scales, basis.unshrunk(constraints), unit, even)
 
     def opened(self, old: Estimate) -> Estimate:
         """With a slack for the columns that are new, and for the kept ones."""

@@ -2,6 +2,7 @@
 
 from .whole import (
     Summary,
+    apart,
     baseline,
     blank,
     counted,
@@ -14,10 +15,12 @@ from .whole import (
     thinned,
     units,
     update,
+    usable_columns,
 )
 
 __all__ = [
     "Summary",
+    "apart",
     "baseline",
     "blank",
     "counted",
@@ -30,4 +33,5 @@ __all__ = [
     "thinned",
     "units",
     "update",
+    "usable_columns",
 ]

@@ -4,7 +4,8 @@ The sample is drawn under the present `solutions`, one for each head. The draws 
 that a fit can be repeated. A Dask worker brings a `seed` of its own, and the `columns` of the whole table so far.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,8 @@ class Summary(NamedTuple):
 
 def init(config: Config, first_page: Rows) -> Summary:
     """Without an intercept, all is measured from zero."""
+    if config.has_many_targets:
+        first_page = first_page._replace(y=config.targets(first_page.y).T)
     first, origin, y_origin = first_page.head(_ORIGIN_ROWS), np.zeros(config.dim), np.zeros_like(first_page.y[0])
     if config.constraints.intercept:
         X, columns = first.X, np.arange(config.dim)
@@ -67,6 +70,15 @@ def baseline(config: Config, loss: Loss, targets: target.Target) -> float:
     return np.float64(loss.baseline(targets.at(loss.column)) if config.constraints.intercept else 0)
 
 
+def usable_columns(config: Config, summary: Summary) -> Moments:
+    """A barred column counts as constant."""
+    if not config.constraints.barred:
+        return summary.columns
+    variance = summary.columns.variance.copy()
+    variance[list(config.constraints.barred)] = 0
+    return summary.columns._replace(variance=variance)
+
+
 def units(config: Config, summary: Summary, heads: slice = slice(None)) -> list[Units]:
     """Each head's standard units."""
 
@@ -75,8 +87,33 @@ def units(config: Config, summary: Summary, heads: slice = slice(None)) -> list[
         own = summary.target.at(loss.column)
         return np.hypot(loss.spread(own), loss.baseline(own) if uncentred else 0)
 
-    placed = summary.origin, summary.columns
+    placed = summary.origin, usable_columns(config, summary)
     return [Units(*placed, baseline(config, loss, summary.target), unit(loss)) for loss in config.losses[heads]]
+
+
+def apart(config: Config, whole: Summary) -> Iterator[tuple[list[int], Config, Summary]]:
+    """Groups of heads, each with the summary of its own rows: the targets without a gap, and each other one alone."""
+    has_gaps = np.broadcast_to(whole.target.gaps, len(config.losses)) > 0
+    if not has_gaps.any():
+        yield list(range(len(has_gaps))), config, whole
+        return
+    held = whole.sample.held()
+    for heads in filter(None, [np.flatnonzero(~has_gaps).tolist(), *np.argwhere(has_gaps).tolist()]):
+        own = held._replace(
+            derivatives=held.derivatives[:, heads], squared_derivatives=held.squared_derivatives[:, heads]
+        )
+        columns = whole.columns
+        if has_gaps[heads[0]]:
+            if not len((own := own.take(~np.isnan(held.rows.y[:, heads[0]]))).indices):
+                continue
+            weights = own.weights(config, whole.rows) * own.ipw
+            near = columns.mean if isinstance(own.rows.X, Csr) else own.rows.X[0] * float(config.constraints.intercept)
+            columns = moments.of(own.rows.X, weights, near.astype(float), config.constraints.intercept)
+        part = whole._replace(
+            y_origin=np.asarray(whole.y_origin)[heads], dropped=tuple(whole.dropped[k] for k in heads)
+        )
+        part = part._replace(columns=columns, sample=whole.sample._replace(parts=(own,)))
+        yield heads, replace(config, losses=tuple(config.losses[k] for k in heads)), part
 
 
 def update(config: Config, old: Summary, rows: Rows, solutions: Sequence[Solution]) -> Summary:

@@ -6,7 +6,7 @@ JAX is imported only to learn, so that a loaded model predicts without it, in a 
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -18,14 +18,18 @@ from ..inputs.targets import Targets
 from ..storage import files
 from ..storage.description import Description
 from ..storage.stored import VERSION, Arrays, Saved
-from ..terms.encoded import Encoded
 from . import chunks
-from .reading import Reader
+from .encoder import Encoder
 
 if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from ..engine.feeding import Learner
     from ..engine.forecaster import Forecaster
-    from .feeding import Learner
     from .inferring import Table
+
+
+Predict: TypeAlias = Callable[["Host | csr_array"], Host]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +42,7 @@ class Live:
 
     @functools.cached_property
     def forecaster(self) -> "Forecaster":
-        from . import forecasting
+        from ..engine import forecasting
 
         return forecasting.caught_up(self.learner, self.earlier)
 
@@ -57,7 +61,7 @@ class Live:
 
     @functools.cached_property
     def fitted(self) -> Fitted:
-        from . import feeding
+        from ..engine import feeding
 
         return feeding.finished(self.learner)
 
@@ -128,6 +132,14 @@ class Contents:
 
         return inferring.table(self.live.learner, self.fitted, self.description.encoding)
 
+    def solved(self) -> "Contents":
+        """`update` leaves the last solve until the model is read. `fit` does all its work at once."""
+        if (lacking := self.fitted.gaps >= self.fitted.rows).any():
+            raise ValueError(
+                f"The target {self.description.head_names('')[lacking.argmax()]!r} has no value in any row."
+            )
+        return self
+
     def apart(self) -> list["Contents"]:
         """A model for each of many targets, which only predicts; or else this one."""
         config = self.description.config
@@ -138,14 +150,12 @@ class Contents:
         heads = map(self.fitted.of_head, range(self.description.targets.size))
         return [Contents(alone, Stored(Saved(alone, fitted, None), "The model")) for fitted in heads]
 
-    def linear_predictions(self, X: object, offset: object = None) -> Host:
-        """(rows, heads)."""
-        fitted = self.fitted
-        linear = self._linear(X, offset, lambda part: part[:, fitted.columns] @ fitted.coef.T + fitted.intercepts)
-        return self.description.config.ordered(linear)
+    def linear_predictions(self, X: object, offset: object = None, encoder: Encoder | None = None) -> Host:
+        """(rows, heads). A caller with many batches brings an `encoder`, and asks it for its warnings."""
+        return self.description.config.ordered(self._linear(X, offset, self.fitted.linear, encoder))
 
-    def predictions(self, X: object, offset: object) -> Host:
-        return self.description.config.loss.combined(self.linear_predictions(X, offset))
+    def predictions(self, X: object, offset: object, encoder: Encoder | None = None) -> Host:
+        return self.description.config.loss.combined(self.linear_predictions(X, offset, encoder))
 
     def forecasts(self, X: object, offset: object) -> Host:
         """A model that cannot learn has nothing to trail."""
@@ -164,13 +174,14 @@ class Contents:
         """`shaped`, and under the names of many targets."""
         return self.description.targets.named(self.shaped(values), X)
 
-    def _linear(self, X: object, offset: object, predict: Callable[[Any], Host]) -> Host:
+    def _linear(self, X: object, offset: object, predict: Predict, encoder: Encoder | None = None) -> Host:
         if arrays.is_dask(X):
             raise ValueError("Forecasts are for the next few rows, not for a Dask collection. Use predict.")
-        config, reader = self.description.config, Reader(self.description, learning=False)
-        table = X if isinstance(X, Encoded) else reader.table(X)
+        config, own = self.description.config, encoder or Encoder(self.description, is_learning=False)
+        table, size = own.table(X), config.reading_rows
         arrays.require_rows("X", table.rows)
         offsets = chunks.offsets(arrays.aligned(X, "offset", offset), table.rows, config)
-        linear = np.concatenate([predict(part) for part in table.slices(config.reading_rows)])
-        reader.warn_of_unlisted()
+        linear = np.concatenate([predict(table.part(slice(at, at + size))) for at in range(0, table.rows, size)])
+        if encoder is None:
+            own.warn(self.fitted.columns)
         return linear if offsets is None else linear + offsets[:, None]

@@ -1,7 +1,6 @@
 """Keeping a forecaster up with a learner, and feeding rows so that each is forecast before it is learned."""
 
 import collections
-import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
@@ -11,13 +10,12 @@ from jax.sharding import Mesh
 
 from saew_jax._arrays import Host
 
-from ..engine import compiling, final, forecaster, intervals, solver, stream
-from ..engine.forecaster import Forecaster
-from ..engine.rows import Rows
-from ..engine.state import Stream
-from . import feeding, paging
-from .chunks import for_engine
+from . import compiling, feeding, final, forecaster, intervals, paging, solver, stream
 from .feeding import Learner
+from .forecaster import Forecaster
+from .paging import for_engine
+from .rows import Rows
+from .state import Stream
 
 
 class Forecasts(NamedTuple):
@@ -71,14 +69,14 @@ def _extended(learner: Learner, present: Forecaster, violators: Host) -> Forecas
 def feed(
     learner: Learner,
     earlier: Forecaster | None,
-    chunks: Iterable[Iterable[Rows]],
+    chunk: Iterable[Rows],
     mesh: Mesh | None,
-    show: Callable[[int, float], None] | None,
+    show: feeding.Show | None,
     record: Record | None,
 ) -> tuple[Learner, Forecaster | None]:
     """`feeding.feed`, which also tracks the forecasts' errors if the settings ask for intervals."""
     config = learner.config
-    for rows in itertools.chain.from_iterable(chunks):
+    for rows in chunk:
         while len(rows.y):
             if learner.rows:
                 part = rows.head(_rows_to_anchor(learner, rows))
@@ -89,7 +87,7 @@ def feed(
             tracker, radii = _tracked(learner, values, part)
             if record:
                 record(Forecasts(values, radii))
-            learner = feeding.feed(learner._replace(tracker=tracker), [[part]], mesh, show)
+            learner = feeding.feed(learner._replace(tracker=tracker), [part], mesh, show)
             rows = rows.cut(len(part.y), len(rows.y))
     return learner, earlier
 

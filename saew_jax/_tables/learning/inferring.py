@@ -9,8 +9,10 @@ import numpy as np
 from saew_jax._arrays import Host
 from saew_jax._bayes.effects import Effects
 
-from ..engine import compiling, solver, stream, vocabulary
+from ..engine import compiling, paging, solver, stream, vocabulary
+from ..engine import summary as summaries
 from ..engine.config import Config
+from ..engine.feeding import Learner
 from ..engine.linear import Linear, Solution
 from ..engine.result import Fitted
 from ..engine.solver.contrasts import Factor
@@ -18,9 +20,8 @@ from ..engine.solver.inference import Estimates, Inferred, Layout
 from ..engine.solver.local import WIDEST
 from ..engine.state import Stream
 from ..engine.summary import Summary
-from ..terms.encoding import Encoding
-from . import dependence, paging
-from .feeding import Learner
+from ..terms.encoding import Encoding, Gap
+from . import dependence
 
 # The residuals must show the noise, so the rows must be at least this many times the coefficients that are kept.
 _ROWS_PER_COEFFICIENT = 2
@@ -78,25 +79,28 @@ class _Solved(NamedTuple):
 
     @property
     def varying(self) -> Host:
-        return self.numbers[np.flatnonzero(self.summary.columns.varies)]
+        return self.numbers[np.flatnonzero(summaries.usable_columns(self.config, self.summary).varies)]
 
     def own(self, columns: Iterable[int]) -> list[int]:
         places = dict(zip(self.numbers.tolist(), range(len(self.numbers)), strict=True))
         return [places[column] for column in columns if column in places]
 
-    def inferred(self, encoding: Encoding | None, keep: Sequence[int]) -> Iterator[Inferred]:
+    def inferred(self, encoding: Encoding | None, keep: Sequence[int]) -> Iterator[tuple[int, Inferred]]:
         """By the table's columns, with each model's intercept at its centre."""
         factors, redundant = _factors(encoding) if encoding else ([], [])
         factors = [each._replace(columns=self.own(each.columns)) for each in factors]
         layout = Layout(factors, self.own(redundant), self.own(keep))
-        for found in solver.inferred(self.config, self.summary, self.solutions, layout):
+        for head, found in solver.inferred(self.config, self.summary, self.solutions, layout):
             influence, (intercept, coef) = found.influence, found.influence.solution.model
             coef, shift = coef[found.columns], influence.centre - self.summary.origin[found.columns]
             solution = influence.solution._replace(model=Linear(intercept + shift @ coef, coef))
-            yield found._replace(
-                columns=self.numbers[found.columns],
-                influence=influence._replace(solution=solution),
-                references=self.numbers[found.references].tolist(),
+            yield (
+                head,
+                found._replace(
+                    columns=self.numbers[found.columns],
+                    influence=influence._replace(solution=solution),
+                    references=self.numbers[found.references].tolist(),
+                ),
             )
 
 
@@ -108,7 +112,8 @@ def table(
     max_lag: int | None = None,
 ) -> Table:
     """With `pages`, the errors are for their clusters, or for that many lags."""
-    config, heads, firsts = learner.config, list[Inferred](), list[Estimates]()
+    config, heads = learner.config, dict[int, Inferred]()
+    firsts = [Estimates.unknown(config.dim)] * len(config.losses)
     with compiling.engine_settings():
         solved = _Solved.of(learner, fitted, "inference")
         require(False, len(solved.varying))
@@ -119,18 +124,21 @@ def table(
                 f"must have, and has {rows:,.0f}."
             )
         references, is_partial = list[int](), False
-        for head in solved.inferred(encoding, config.constraints.keep):
-            firsts.append(head.estimates.placed(head.columns, config.dim))
-            heads += [head] * (pages is not None)  # each holds a matrix
+        for number, head in solved.inferred(encoding, config.constraints.keep):
+            firsts[number] = head.estimates.placed(head.columns, config.dim)
+            heads |= {} if pages is None else {number: head}  # each holds a matrix
             references, is_partial = head.references, is_partial or head.is_partial
-    first = _stacked(firsts or [Estimates.unknown(config.dim)] * len(config.losses))
+    first = _stacked(firsts)
     is_lost = np.isinf(first.standard_error).any(0)
     is_lost[references + (_factors(encoding)[1] if encoding else [])] = False
     found = Table(first, references, np.sort(solved.varying[is_lost[solved.varying]]).tolist(), is_partial)
     if pages is None or not heads:
         return found
-    seconds = dependence.second_pass(config, heads, pages, fitted.rows, max_lag)
-    second = _stacked([own.placed(head.columns, config.dim) for own, head in zip(seconds, heads, strict=True)])
+    own = replace(config, losses=tuple(config.losses[number] for number in heads))
+    seconds = dict(zip(heads, dependence.second_pass(own, [*heads.values()], pages, fitted.rows, max_lag), strict=True))
+    second = _stacked(
+        [seconds[k].placed(heads[k].columns, config.dim) if k in heads else each for k, each in enumerate(firsts)]
+    )
     is_known, rounding = np.isfinite(second.standard_error), _ROUNDING * abs(first.estimate)
     moved = abs(second.estimate - first.estimate) > _OTHER_ROWS * first.standard_error + rounding
     clustered = np.flatnonzero((np.isfinite(first.standard_error) & ~is_known).any(0)).tolist()
@@ -139,7 +147,7 @@ def table(
 
 def effects(learner: Learner, fitted: Fitted, level: float) -> list[Effects[Host]]:
     """For each head."""
-    dim, found = learner.config.dim, []
+    found = [Effects(np.zeros(learner.config.dim), np.full(learner.config.dim, -1)) for _ in learner.config.losses]
     with compiling.engine_settings():
         solved = _Solved.of(learner, fitted, "credible_sets")
         rows, width, numbers = solved.summary.sample.size, len(solved.varying), solved.numbers
@@ -148,9 +156,8 @@ def effects(learner: Learner, fitted: Fitted, level: float) -> list[Effects[Host
                 f"credible_sets takes up to {max(WIDEST, _MOST_NUMBERS // rows):,} columns that vary with these rows, "
                 f"and this table has {width:,}. Fit fewer columns at a time."
             )
-        for own in solver.located(solved.config, solved.summary, solved.solutions, level):
-            found.append(whole := Effects(np.zeros(dim), np.full(dim, -1)))
-            whole.inclusion[numbers], whole.sets[numbers] = (each[: len(numbers)] for each in own)
+        for head, own in solver.located(solved.config, solved.summary, solved.solutions, level).items():
+            found[head].inclusion[numbers], found[head].sets[numbers] = (each[: len(numbers)] for each in own)
     return found
 
 
@@ -159,15 +166,9 @@ def _stacked(heads: Sequence[Estimates]) -> Estimates:
 
 
 def _factors(encoding: Encoding) -> tuple[list[Factor], list[int]]:
-    """And the redundant columns. A gap is a factor's last level."""
-    factors = [
-        Factor([*each.levels.values(), *([] if each.gap is None else [each.gap])])
-        for each in encoding.features
-        if each.levels
-    ]
-
-    def columns(terms: Sequence[str]) -> list[int]:
-        return [column for term in terms for column in encoding.columns_of(term)]
-
-    factors += [Factor(columns(terms), True) for calendar in encoding.calendars for terms in calendar.factors]
-    return factors, columns([term for calendar in encoding.calendars for term in calendar.redundant])
+    """And the redundant columns. A gap is the last level of a term that has nothing but levels."""
+    terms, factors = encoding.terms, []
+    for term in terms.values():
+        gap = [] if term.is_dense or (key := Gap.key_of(term.key)) not in terms else terms[key].columns
+        factors += [Factor([*levels, *gap], term.is_dense) for levels in term.factors]
+    return factors, [column for term in terms.values() for column in term.redundant]

@@ -1,12 +1,12 @@
-"""Where a page ends."""
+"""Which rows a page takes, and where it ends."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.config import Config
-from ..engine.rows import Csr, Rows, joined
+from .config import Config
+from .rows import Csr, Rows, joined
 
 
 class Fill(NamedTuple):
@@ -33,3 +33,14 @@ def page_of(parts: Sequence[Rows]) -> Rows:
     rows = parts[0] if len(parts) == 1 else joined(parts)
     X = rows.X if isinstance(rows.X, Csr) else np.ascontiguousarray(rows.X)
     return Rows(X, *map(np.ascontiguousarray, (rows.y, rows.weights, rows.counts)))
+
+
+def for_engine(chunk: Iterable[Rows], config: Config) -> Iterator[Rows]:
+    """Without the rows that have no weight, and with any offsets folded in."""
+    for rows in chunk:
+        if not (kept := rows.weights > 0).any():
+            continue
+        rows = rows if kept.all() else rows.take(kept)
+        if rows.offsets is not None:
+            rows = Rows(rows.X, *config.loss.without_offsets(rows.y, rows.weights, rows.offsets), rows.counts)
+        yield rows

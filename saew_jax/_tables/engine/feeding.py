@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jax.sharding import Mesh
@@ -12,13 +12,12 @@ from saew_jax._drivers import sharding
 from saew_jax._losses import target
 from saew_jax._warning import warn
 
-from ..engine import compiling, final, intervals, stream
-from ..engine.config import Config
-from ..engine.result import Fitted
-from ..engine.rows import Rows, joined
-from ..engine.state import Stream
-from . import paging
-from .chunks import for_engine
+from . import compiling, final, intervals, paging, stream
+from .config import Config
+from .paging import for_engine
+from .result import Fitted
+from .rows import Rows, joined
+from .state import Stream
 
 # The latest held parts are joined once there are this many, so that a stream of single rows keeps few objects.
 _MOST_PARTS = 16
@@ -32,6 +31,10 @@ _SORTED = (
     "The rows seem to be sorted, by target, time or group, and this model has too many features, or no refit, to make "
     "up for that in one pass. Its loss may be over 5% higher than it need be. Shuffle the rows."
 )
+
+
+# After each page, it gets the number of rows learned and the progressive loss.
+Show: TypeAlias = Callable[[int, float], None]
 
 
 class SampleSize(NamedTuple):
@@ -78,35 +81,28 @@ class Learner(NamedTuple):
     @property
     def progressive_loss(self) -> float | None:
         """Of the first head, over the pages learned so far."""
-        return self.stream and self.stream.history.loss[0, -1] / self.stream.history.weight[0, -1]
+        return self.stream and self.stream.history.loss[0, -1] / (self.stream.history.weight[0, -1] or 1)
 
 
-def feed(
-    learner: Learner, chunks: Iterable[Iterable[Rows]], mesh: Mesh | None, show: Callable[[int, float], None] | None
-) -> Learner:
-    """After each page, `show` gets the number of rows learned and the progressive loss."""
+def feed(learner: Learner, chunk: Iterable[Rows], mesh: Mesh | None = None, show: Show | None = None) -> Learner:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise ValueError(f"mesh must be a jax.sharding.Mesh or None, got {mesh!r}.")
     config, state, pending = learner.config, learner.stream, list(learner.pending)
-    mesh = None if mesh is None else sharding.flat(mesh)
-    fill = paging.Fill().plus(*pending)
-    for chunk in chunks:
-        owned = len(pending)
-        for rows in for_engine(chunk, config):
-            while len(rows.y) > (room := fill.room(rows, config, state.summary.rows if state else 0)):
-                page = paging.page_of([*pending, rows.cut(0, room)])
-                rows, pending, fill, owned = rows.cut(room, len(rows.y)), [], paging.Fill(), 0
-                state = state and stream.with_columns_of(config, state, page)  # which frees the narrower state first
-                state = _learn(Learner(config, state, (page,)), mesh, is_last=False)
-                if show:
-                    show(state.summary.rows, Learner(config, state, ()).progressive_loss or 0.0)
-            pending.append(rows)
-            fill = fill.plus(rows)
-        if pending[owned:]:
-            # The caller may reuse its buffers.
-            pending[owned:] = [joined(pending[owned:])]
-        if len(pending) > _MOST_PARTS:
-            pending = _fewer(pending)
+    mesh, fill, owned = None if mesh is None else sharding.flat(mesh), paging.Fill().plus(*pending), len(pending)
+    for rows in for_engine(chunk, config):
+        while len(rows.y) > (room := fill.room(rows, config, state.summary.rows if state else 0)):
+            page = paging.page_of([*pending, rows.cut(0, room)])
+            rows, pending, fill, owned = rows.cut(room, len(rows.y)), [], paging.Fill(), 0
+            state = state and stream.with_columns_of(config, state, page)  # which frees the narrower state first
+            state = _learn(Learner(config, state, (page,)), mesh, is_last=False)
+            if show:
+                show(state.summary.rows, Learner(config, state, ()).progressive_loss or 0.0)
+        pending.append(rows)
+        fill = fill.plus(rows)
+    if pending[owned:]:
+        pending[owned:] = [joined(pending[owned:])]  # the caller may reuse its buffers
+    if len(pending) > _MOST_PARTS:
+        pending = _fewer(pending)
     if mesh is not None and state is not learner.stream:
         # Off the mesh, so that any one process can read or save the model without the others.
         with compiling.engine_settings():

@@ -1,5 +1,7 @@
 """A progress bar on standard error, or in a notebook."""
 
+from numbers import Integral
+
 _SECONDS_BETWEEN_DRAWS = 0.2
 _COUNTS = "{n:,} rows, {rate_noinv_fmt}{postfix}"
 
@@ -21,3 +23,8 @@ class Bar:
         self._bar.total = self._bar.total and rows
         self.show(rows, loss)
         self._bar.close()
+
+
+def bar_for(X: object, is_wanted: bool) -> Bar | None:
+    rows = getattr(X, "shape", (None,))[0] if is_wanted else None
+    return Bar(int(rows) if isinstance(rows, Integral) else None) if is_wanted else None

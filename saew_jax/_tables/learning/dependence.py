@@ -16,9 +16,9 @@ from saew_jax._arrays import Host
 
 from ..engine import tables
 from ..engine.config import Config
+from ..engine.paging import for_engine
 from ..engine.rows import Rows
 from ..engine.solver.inference import Estimates, Inferred
-from .chunks import for_engine
 
 # A column's estimate must rest on more than this many clusters or runs, in effect. That of a cluster's own indicator
 # rests on two at most, and its residuals add up to zero in both.
@@ -84,25 +84,27 @@ def second_pass(
 ) -> list[Estimates]:
     """Over the model's `rows`. The columns of `heads` are the table's, and their models apply at their centres."""
     sums = [_Clusters(len(h.columns)) if max_lag is None else _Runs(len(h.columns), max_lag) for h in heads]
-    gradients, read, weight, observations = [np.zeros(len(each.columns)) for each in heads], 0, 0.0, 0.0
+    gradients, read, totals = [np.zeros(len(each.columns)) for each in heads], 0, np.zeros((len(heads), 2))
     for page in pages:
         clusters = None if page.clusters is None else page.clusters[page.rows.weights > 0]
         for part in for_engine([page.rows], config):
             ages = np.maximum(rows - 1 - read - np.arange(len(part.y)), 0)
             w, X = part.weights * config.decay(ages), tables.table(part.X, config.dim)
-            read, weight, observations = read + len(w), weight + w.sum(), observations + part.counts.sum()
+            read += len(w)
+            totals += [[loss.own_weights(part.y, each).sum() for each in (w, part.counts)] for loss in config.losses]
             for loss, head, own, gradient in zip(config.losses, heads, sums, gradients, strict=True):
                 (model, smoothing, *_), step, _, centre, W, _ = head.influence
                 gaps = tables.dense(X[:, head.columns]) - centre
                 at = loss.expansion(model.intercept + gaps @ model.coef, loss.own_target(part.y), smoothing)
                 moves = gaps @ W.T
-                u = (w * (at.derivative + at.curvature * (gaps @ step)))[:, None] * moves
-                own.add(u, (w * at.curvature)[:, None] * moves**2, clusters)
+                own_w = loss.own_weights(part.y, w)
+                u = (own_w * (at.derivative + at.curvature * (gaps @ step)))[:, None] * moves
+                own.add(u, (own_w * at.curvature)[:, None] * moves**2, clusters)
                 gradient += u.sum(0)
     if read != rows:
         raise ValueError(f"The model has learned {rows:,} rows, and X has {read:,}. Pass the rows that it learned.")
     found = []
-    for head, own, gradient in zip(heads, sums, gradients, strict=True):
+    for head, own, gradient, (weight, observations) in zip(heads, sums, gradients, totals, strict=True):
         first, (variances, groups) = head.estimates, own.result(rows)
         errors = np.sqrt(variances * (observations - 1) / max(observations - head.influence.size, 1)) / weight
         # A group without events has no residuals to speak of.

@@ -1,0 +1,1 @@
+"""The pass over the rows, and what a model holds. Start at `loop`."""
