@@ -5,7 +5,6 @@ The classes' names are written into what is exported, so they never change.
 
 import contextlib
 import json
-from typing import Any
 
 import numpy as np
 from jax import export
@@ -19,8 +18,8 @@ from ._glm.solution import Solution
 from ._glm.summary import Count, Scores, Summary
 
 
-def _written(static_fields: tuple[Any, ...]) -> bytes:
-    def plain(value: Any) -> Any:
+def _written(static_fields: tuple[object, ...]) -> bytes:
+    def plain(value: object) -> object:
         if isinstance(value, np.generic):
             return value.item()
         if isinstance(value, type | np.dtype):
@@ -30,7 +29,7 @@ def _written(static_fields: tuple[Any, ...]) -> bytes:
     return json.dumps(static_fields, default=plain).encode()
 
 
-def _read(written: bytes) -> tuple[Any, ...]:
+def _read(written: bytes) -> tuple[object, ...]:
     return tuple(json.loads(written, object_hook=lambda found: np.dtype(found["dtype"])))
 
 

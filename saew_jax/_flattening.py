@@ -1,30 +1,32 @@
 """Between a pytree of parameters and the one vector that an algorithm learns."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
 
 from ._algorithms.contract import on_device
 
 
-def is_absent(node: Any) -> bool:
+def is_absent(node: object) -> bool:
     """Whether Equinox's filter or optax's mask took a leaf out here."""
     return node is None or isinstance(node, optax.MaskedNode)
 
 
-def over(origin: Any, present: Callable[..., Any], absent: Callable[..., Any], *others: Any) -> Any:
+def over(
+    origin: optax.Params, present: Callable[..., object], absent: Callable[..., object], *others: optax.Params
+) -> optax.Params:
     """Map over the places of `origin`, with one function for its leaves and one for those taken out of it."""
     return jax.tree.map(
         lambda ours, *rest: (absent if is_absent(ours) else present)(ours, *rest), origin, *others, is_leaf=is_absent
     )
 
 
-def flattened(name: str, tree: Any, origin: Any, dtype: Any) -> Array:
+def flattened(name: str, tree: optax.Params, origin: optax.Params, dtype: DTypeLike) -> Array:
     """The leaves of `tree` at the places of those of `origin`, as one vector that every device holds."""
     try:
         kept = over(origin, lambda _, leaf: leaf, lambda ours, _: ours, tree)
@@ -36,7 +38,7 @@ def flattened(name: str, tree: Any, origin: Any, dtype: Any) -> Array:
     return jnp.concatenate([_replicated(on_device(leaf)).ravel().astype(dtype) for leaf in jax.tree.leaves(kept)])
 
 
-def displaced(origin: Any, displacement: Array) -> Any:
+def displaced(origin: optax.Params, displacement: Array) -> optax.Params:
     """origin + displacement, as a pytree like `origin`. States stacked by vmap keep their leading axes."""
     leaves, structure = jax.tree.flatten(origin)
     placed, start = [], 0

@@ -161,7 +161,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
     _loss = Logistic.name
     classes_: np.ndarray
 
-    def fit(self, X: object, y: Any, sample_weight: object = None) -> Self:
+    def fit(self, X: object, y: object, sample_weight: object = None) -> Self:
         """Learn anew, in one pass.
 
         Args:
@@ -169,7 +169,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
         """
         return self._classify(X, y, None, sample_weight, True)
 
-    def partial_fit(self, X: object, y: Any, classes: Any = None, sample_weight: object = None) -> Self:
+    def partial_fit(self, X: object, y: object, classes: Any = None, sample_weight: object = None) -> Self:
         """Go on with more rows.
 
         Args:
@@ -246,7 +246,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
         scores = self.decision_function(X)
         return self.classes_[scores.argmax(1) if scores.ndim == 2 else (scores > 0).astype(int)]
 
-    def score(self, X: object, y: Any, sample_weight: object = None) -> float:
+    def score(self, X: object, y: object, sample_weight: object = None) -> float:
         """The accuracy.
 
         Args:

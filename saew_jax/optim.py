@@ -34,7 +34,7 @@ class _State(NamedTuple):
     inner: Any  # the algorithm's state, with None in its static fields
 
 
-def auto(scale: ArrayLike = 1.0, grid: Any = None) -> optax.GradientTransformationExtraArgs:
+def auto(scale: ArrayLike = 1.0, grid: ArrayLike | None = None) -> optax.GradientTransformationExtraArgs:
     """SAEW with nothing to tune. The parameters follow BOA's mixture of the grid.
 
     Each instance of the grid needs a gradient at its own iterate, so `update` takes `grad_fn`, a function from
@@ -157,11 +157,11 @@ def _estimate(inner: Any, sparse: bool) -> Array:
     return inner.iterate if isinstance(inner, _rda.State) else inner.sparse_estimate
 
 
-def _completed(part: Any, params: Any) -> Any:
+def _completed(part: optax.Params, params: optax.Params) -> optax.Params:
     return over(part, lambda ours, _: ours, lambda _, theirs: theirs, params)
 
 
-def _adapt(algorithm: ModuleType, **settings: Any) -> optax.GradientTransformationExtraArgs:
+def _adapt(algorithm: ModuleType, **settings: object) -> optax.GradientTransformationExtraArgs:
     def start(origin: optax.Params) -> Any:
         leaves = jax.tree.leaves(origin)
         # optax also asks for the state of no parameters, in `tree_map_params` and for an unused label.
@@ -179,7 +179,7 @@ def _adapt(algorithm: ModuleType, **settings: Any) -> optax.GradientTransformati
         params: optax.Params | None = None,
         *,
         grad_fn: _GradFn | None = None,
-        **_: Any,
+        **_: object,
     ) -> tuple[Any, _State]:
         if params is None:
             raise ValueError("params is missing. Call `tx.update(grads, opt_state, params)`.")

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import _extras
 from . import _text as text
@@ -157,7 +158,11 @@ def cumulative_losses(result: "Aggregation", *, ax: Axes | None = None) -> Axes:
 
 
 def errors(
-    steps: Any, squared_errors: Mapping[str, Any], *, colors: Mapping[str, str] | None = None, ax: Axes | None = None
+    steps: ArrayLike,
+    squared_errors: Mapping[str, ArrayLike],
+    *,
+    colors: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The log of each method's squared l2 error against the log of the step. Rows of draws are averaged in logs.
 
@@ -178,7 +183,9 @@ def errors(
     return ax
 
 
-def sessions(steps: Any, session: Any, bound: Any, error: Any = None, *, ax: Axes | None = None) -> Axes:
+def sessions(
+    steps: ArrayLike, session: Any, bound: ArrayLike, error: ArrayLike | None = None, *, ax: Axes | None = None
+) -> Axes:
     """One SAEW run, a colour a session.
 
     Args:

@@ -46,14 +46,14 @@ def test_the_prior_finds_the_mixture_and_gives_its_posterior_mean():
 def test_steps_reach_the_minimum_of_a_page_its_past_and_the_penalties():
     rng, (_, past, estimate) = np.random.default_rng(0), State.blank(30)
     Z, y, w = sparse.random_array((200, 30), density=0.2, rng=rng, format="csr"), rng.normal(size=200), rng.random(200)
-    e, p, means, slack = rng.random((4, 30))
+    e, p, means, prior_variance = rng.random((4, 30))
     past = past._replace(evidence=e, precision=p, means=means, at_means=2.0, curvature=50.0)
     objective = ridge.Objective(Square(), FIRST_SMOOTHING, Page.of(Z, y, w, 1 + 0 * w), past, Constraints())
-    estimate, made = estimate._replace(slack=slack).at_precision(p + w @ Z**2), np.zeros(200)
+    estimate, made = estimate._replace(prior_variance=prior_variance).at_precision(p + w @ Z**2), np.zeros(200)
     for _ in range(20):
         estimate, made, *_ = ridge.step(objective, estimate, made, w * (made - y), w, np.ones(30, bool))
     rows, weights = np.column_stack([np.ones(201), np.vstack([Z.toarray(), means])]), np.append(w, 50)
-    hessian = rows.T * weights @ rows + np.diag(np.append(0, p + 1 / slack))
+    hessian = rows.T * weights @ rows + np.diag(np.append(0, p + 1 / prior_variance))
     exact = np.linalg.solve(hessian, rows.T * weights @ np.append(y, 2) + np.append(0, e))
     np.testing.assert_allclose(np.append(estimate.intercept, estimate.theta), exact, atol=1e-7)
 

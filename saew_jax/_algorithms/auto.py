@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from . import ball, boa, grid, saew
 from .contract import check, check_size, float_type, guarded_in_place, leaf, pytree, static, unshared
@@ -54,7 +54,7 @@ class Params:
     grid: Any = None  # (instances, 4)
     scale: ArrayLike = 1.0
     subroutine: ball.Subroutine = static(default=ball.FOCUSED)
-    dtype: Any = static(default=None)
+    dtype: DTypeLike | None = static(default=None)
 
 
 @pytree
@@ -141,7 +141,7 @@ def init(params: Params) -> State:
     return unshared(State(params, instances, mixer, instances.learner.estimate[0], zero, zero))
 
 
-def learn(state: State, grad: Gradient, counts: Array) -> State:
+def learn(state: State, grad: Gradient, is_taken: Array) -> State:
     r"""Take a step of `saew` in each instance, and one of BOA over them.
 
     Each instance measures the loss's curvature by the secant from the mixture :math:`m` to its own iterate :math:`x`,
@@ -166,17 +166,17 @@ def learn(state: State, grad: Gradient, counts: Array) -> State:
     >>> [round(abs(x), 1) for x in state.sparse_estimate.tolist()]
     [0.0, 25.0, 0.0]
     """
-    steps, mixture, mixture_grad = increment(state.steps, counts), state.estimate, grad.at(-1)
+    steps, mixture, mixture_grad = increment(state.steps, is_taken), state.estimate, grad.at(-1)
     losses = mixture_grad.dot(state.instances.learner.estimate) - mixture_grad.dot(mixture)
     limit = _CLIP * quantile(jnp.abs(losses), 0.5)
-    mixer = when(counts, lambda mixer: boa.advance(mixer, jnp.clip(losses, -limit, limit)), state.mixer)
+    mixer = when(is_taken, lambda mixer: boa.advance(mixer, jnp.clip(losses, -limit, limit)), state.mixer)
     instances = jax.vmap(grid.learn, (0, 0, grad.axes, None, None, None, None))(
-        state.instances, _points(state.params), grad.at(slice(-1)), mixture, mixture_grad, steps, after(limit, counts)
+        state.instances, _points(state.params), grad.at(slice(-1)), mixture, mixture_grad, steps, after(limit, is_taken)
     )
     estimates = instances.learner.estimate
-    restart = counts & (steps >= _FIRST_RESTART) & (steps & (steps - 1) == 0)
+    restart = is_taken & (steps >= _FIRST_RESTART) & (steps & (steps - 1) == 0)
     mixer = lax.cond(restart, lambda: _restarted(mixer, estimates - mixture[None]), lambda: mixer)
-    estimate = select(counts, matmul(mixer.weights, estimates), mixture)
+    estimate = select(is_taken, matmul(mixer.weights, estimates), mixture)
     return replace(state, instances=instances, mixer=mixer, estimate=estimate, steps=steps)
 
 

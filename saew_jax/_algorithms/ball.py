@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import chex
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from . import boa, eg, focused
 from .contract import check_size, float_type, guarded, leaf, pytree, static, unshared
 from .control import select
 from .gradient import Dense, Gradient
 from .sums import Sum, increment, settled
+
+Inner = TypeVar("Inner")
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,8 @@ class Subroutine:
     [1.0, 1.0]
     """
 
-    init: Callable[[Any, Any, Any], Any]
-    step: Callable[[Any, Any], Any]
+    init: Callable[..., Any]  # of the centre, the radius and the gradients' bound
+    step: Callable[[Any, Array], Any]
     constants: Callable[[int], tuple[float, float]]
 
 
@@ -62,15 +64,15 @@ class _Bound:
     function: Callable[..., Any]
     first: Callable[..., Any] = field(hash=False)  # a caller's own need not be hashable
 
-    def __call__(self, *rest: Any) -> Any:
+    def __call__(self, *rest: object) -> Any:
         return self.function(self.first, *rest)
 
 
-def _init_corners(init: Callable[[int, Any], Any], center: Array, radius: Array, B: Array) -> Corners:
+def _init_corners(init: Callable[[int, DTypeLike], Inner], center: Array, radius: Array, B: Array) -> Corners:
     return Corners(center, jnp.asarray(radius, center.dtype), init(2 * center.size, center.dtype))
 
 
-def _step_corners(step: Callable[[Any, Any], Any], state: Corners, grad: Array) -> Corners:
+def _step_corners(step: Callable[[Inner, Array], Inner], state: Corners, grad: Array) -> Corners:
     return replace(state, learner=step(state.learner, jnp.concatenate([grad, -grad])))
 
 
@@ -79,7 +81,9 @@ def _corner_constants(constants: Callable[[int], tuple[float, float]], dim: int)
 
 
 def lift(
-    init: Callable[[int, Any], Any], step: Callable[[Any, Any], Any], constants: Callable[[int], tuple[float, float]]
+    init: Callable[[int, DTypeLike], Inner],
+    step: Callable[[Inner, Array], Inner],
+    constants: Callable[[int], tuple[float, float]],
 ) -> Subroutine:
     r"""Lift a learner on the simplex to any l1 ball, by mixing the ball's corners (Kivinen and Warmuth, 1997).
 
@@ -101,11 +105,11 @@ def lift(
     return Subroutine(_Bound(_init_corners, init), _Bound(_step_corners, step), _Bound(_corner_constants, constants))
 
 
-def _uniform_boa(n_experts: int, dtype: Any) -> boa.State:
+def _uniform_boa(n_experts: int, dtype: DTypeLike) -> boa.State:
     return boa.init(boa.Params(n_experts, dtype=dtype))
 
 
-def _uniform_eg(n_experts: int, dtype: Any) -> eg.State:
+def _uniform_eg(n_experts: int, dtype: DTypeLike) -> eg.State:
     return eg.init(eg.Params(n_experts, dtype=dtype))
 
 
@@ -135,7 +139,7 @@ class Params:
     center: ArrayLike | None = None
     B: ArrayLike = 1.0
     subroutine: Subroutine = static(default=BOA)
-    dtype: Any = static(default=None)
+    dtype: DTypeLike | None = static(default=None)
 
 
 @pytree
@@ -218,24 +222,24 @@ def advance(state: State, grad: Array) -> State:
     return settled(learn(state, Dense.of(grad), jnp.array(True)))
 
 
-def learn(state: State, grad: Gradient, counts: Array) -> State:
-    """`advance` if the step counts, with its sums deferred."""
-    steps = increment(state.steps, counts)
-    inner = _inner_step(state.params.subroutine.step, state.inner, grad, counts)
+def learn(state: State, grad: Gradient, is_taken: Array) -> State:
+    """`advance` if the step is taken, with its sums deferred."""
+    steps = increment(state.steps, is_taken)
+    inner = _inner_step(state.params.subroutine.step, state.inner, grad, is_taken)
     _check_iterate(inner, state.params.dim)
-    share = jnp.where(counts, 1 / jnp.maximum(steps, 1).astype(state.estimate.dtype), 0)
+    share = jnp.where(is_taken, 1 / jnp.maximum(steps, 1).astype(state.estimate.dtype), 0)
     return replace(state, inner=inner, mean=state.mean.defer(share * (state.iterate - state.estimate)), steps=steps)
 
 
-def _inner_step(step: Callable[[Any, Any], Any], inner: Any, grad: Gradient, counts: Array) -> Any:
+def _inner_step(step: Callable[[Inner, Array], Inner], inner: Any, grad: Gradient, is_taken: Array) -> Any:
     """A subroutine that is built in has a `learn`, which does the same in fewer passes."""
     if step is focused.advance:
-        return focused.learn(inner, grad, counts)
+        return focused.learn(inner, grad, is_taken)
     if step == BOA.step:
-        return replace(inner, learner=boa.learn(inner.learner, grad.mirrored(), counts, -grad.largest, grad.largest))
+        return replace(inner, learner=boa.learn(inner.learner, grad.mirrored(), is_taken, -grad.largest, grad.largest))
     if step == EG.step:
-        return replace(inner, learner=eg.learn(inner.learner, grad.mirrored(), counts))
-    return select(counts, step(inner, jnp.where(counts, grad.array, 0)), inner)
+        return replace(inner, learner=eg.learn(inner.learner, grad.mirrored(), is_taken))
+    return select(is_taken, step(inner, jnp.where(is_taken, grad.array, 0)), inner)
 
 
 step = guarded(advance)

@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from . import simplex
 from .contract import float_type, guarded, pytree, static, unshared
@@ -39,7 +38,7 @@ class Params:
 
     n_experts: int = static()
     prior: ArrayLike | None = None
-    dtype: Any = static(default=None)
+    dtype: DTypeLike | None = static(default=None)
     names: tuple[str, ...] | None = static(default=None)
 
 
@@ -122,32 +121,32 @@ def advance(state: State, grad: Array) -> State:
     return settled(learn(state, Dense.of(grad), jnp.array(True), grad.min(), grad.max()))
 
 
-def learn(state: State, grad: Gradient, counts: Array, lowest: Array, highest: Array) -> State:
-    """`advance` if the step counts, with its sums deferred. The gradient runs from `lowest` to `highest`."""
+def learn(state: State, grad: Gradient, is_taken: Array, lowest: Array, highest: Array) -> State:
+    """`advance` if the step is taken, with its sums deferred. The gradient runs from `lowest` to `highest`."""
     # Clipping undoes rounding, so that equal losses give a regret of exactly zero.
     mixture = jnp.clip(grad.dot(state.weights), lowest, highest)
     largest, widest = jnp.maximum(mixture - lowest, highest - mixture), state.spread.max()
     floor = jnp.where(state.cautious, jnp.maximum(largest, widest), largest * _LEAST_SPREAD)
     # The first cautious step only makes E common to all experts.
-    scale = jnp.where(counts & state.cautious & (state.spread.min() == widest), ratio(widest, floor), 1)
+    scale = jnp.where(is_taken & state.cautious & (state.spread.min() == widest), ratio(widest, floor), 1)
 
-    def least_spread(counts: Array) -> Array:
-        return jnp.where(counts, larger(jnp.abs(mixture - grad.array), floor), 0)
+    def least_spread(is_taken: Array) -> Array:
+        return jnp.where(is_taken, larger(jnp.abs(mixture - grad.array), floor), 0)
 
-    per_spread = reciprocal(larger(state.spread, least_spread(counts)))
-    regret = jnp.where(counts, mixture - grad.array, 0) * per_spread
+    per_spread = reciprocal(larger(state.spread, least_spread(is_taken)))
+    regret = jnp.where(is_taken, mixture - grad.array, 0) * per_spread
     # The sums are in units of E, so they shrink as it grows.
-    shrink = jnp.where(least_spread(counts) > state.spread, state.spread * per_spread, 1)
+    shrink = jnp.where(least_spread(is_taken) > state.spread, state.spread * per_spread, 1)
     slowness = _inverse_rate(state)
     total = state.regret.defer((shrink - 1) * state.regret.whole + scale * (regret - regret**2 / slowness))
     variance = state.variance.defer((shrink**2 - 1) * state.variance.whole + (scale * regret) ** 2)
-    state = replace(state, regret=total, variance=select(after(slowness, counts), variance, state.variance))
+    state = replace(state, regret=total, variance=select(after(slowness, is_taken), variance, state.variance))
 
     widest = jnp.maximum(widest, largest)
     weights, potential = _weighed(state, jnp.where(widest > 0, widest * per_spread, 1))
-    cautious = state.cautious | (counts & (potential > _LARGEST_POTENTIAL))
-    spread = jnp.maximum(state.spread, least_spread(after(potential, counts)))
-    return replace(state, weights=select(counts, weights, state.weights), spread=spread, cautious=cautious)
+    cautious = state.cautious | (is_taken & (potential > _LARGEST_POTENTIAL))
+    spread = jnp.maximum(state.spread, least_spread(after(potential, is_taken)))
+    return replace(state, weights=select(is_taken, weights, state.weights), spread=spread, cautious=cautious)
 
 
 step = guarded(advance)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from . import quick
 from .control import select
@@ -56,7 +56,7 @@ def _copies(leaves: list[Array]) -> list[Array]:
     return [jnp.copy(leaf) for leaf in leaves]
 
 
-def on_device(values: Any, dtype: Any = None, rows: int | None = None) -> Array:
+def on_device(values: Any, dtype: DTypeLike | None = None, rows: int | None = None) -> Array:
     """JAX reads a NumPy array some time after the call, so it gets a copy, and the owner may refill theirs.
 
     The copy is aligned, so that a CPU needs no second one. Waiting for JAX to read would stall a loop of steps.
@@ -83,7 +83,7 @@ def is_on_device(values: object) -> bool:
     return isinstance(values, Array) and not isinstance(values, jax.core.Tracer)
 
 
-def holds(test: Callable[..., Array], *arguments: Any) -> bool:
+def holds(test: Callable[..., Array], *arguments: object) -> bool:
     """A jitted test of arrays that are not traced, also under a caller's jit. Only the answer leaves the device."""
     with jax.core.eval_context():
         return bool(
@@ -97,7 +97,7 @@ def are_within(values: Array, least: float, most: float) -> Array:
     return jnp.all(jnp.isfinite(values) & (values >= least) & (values <= most))
 
 
-def beside(state: Any, values: T) -> T:
+def beside(state: object, values: T) -> T:
     """On the state's devices, if both are committed to different ones."""
     anchor = jax.tree.leaves(state)[-1]
     if not (is_on_device(anchor) and anchor.committed and anchor.is_fully_replicated):
@@ -110,7 +110,7 @@ def beside(state: Any, values: T) -> T:
     return jax.tree.map(moved, values)
 
 
-def float_type(dtype: Any) -> np.dtype:
+def float_type(dtype: DTypeLike | None) -> np.dtype:
     """The dtype of a state: the one asked for, or JAX's default float."""
     if dtype is None:
         return jnp.result_type(float)
@@ -121,7 +121,7 @@ def float_type(dtype: Any) -> np.dtype:
     return np.dtype(dtype)
 
 
-def check_size(name: str, value: Any) -> None:
+def check_size(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"{name} must be a Python integer of at least 1, got {value!r}.")
 
@@ -149,7 +149,9 @@ def check(name: str, value: Any, rule: str = "positive and finite") -> None:
         raise ValueError(f"{name} must be {rule}, got {values[~good].flat[0]}.")
 
 
-def leaf(name: str, value: Any, dtype: Any, rule: str = "positive and finite", shape: tuple[int, ...] = ()) -> Array:
+def leaf(
+    name: str, value: Any, dtype: DTypeLike, rule: str = "positive and finite", shape: tuple[int, ...] = ()
+) -> Array:
     """Check one parameter, and give it the state's dtype."""
     check(name, value, rule)
     if np.shape(value) != shape:
@@ -170,7 +172,8 @@ _ONE_EACH = {
 
 # Takes a state, a row, and the function from predictions to the loss's slopes.
 RowStep: TypeAlias = Callable[[Any, Array, Callable[[Array], Array]], Any]
-# For each `step`, the same step on one row of a linear problem, which `scan` prefers.
+# For each `step`, the same step on one row of a linear problem, which `scan` prefers: see `gradient.Outer`. As an
+# attribute, `functools.wraps` would copy it to a caller's own wrapper of `step`, which `scan` would then pass by.
 ROW_STEPS: dict[object, RowStep] = {}
 
 
@@ -178,8 +181,8 @@ def guarded(advance: Callable[[T, Array], T]) -> Callable[[T, ArrayLike], T]:
     """Turn an update into a `step`: a non-finite gradient raises or, when traced, is skipped and counted."""
 
     @functools.wraps(advance, assigned=("__module__", "__doc__"))
-    def learn(state: T, grad: Gradient, counts: Array) -> T:
-        return select(counts, advance(state, jnp.where(counts, grad.array, 0)), state)
+    def learn(state: T, grad: Gradient, is_taken: Array) -> T:
+        return select(is_taken, advance(state, jnp.where(is_taken, grad.array, 0)), state)
 
     return guarded_in_place(learn)
 
@@ -189,7 +192,7 @@ def guarded_in_place(
     rank: int = 1,
     predict: Callable[[Any, Array], Array] = lambda state, row: matmul(state.iterate, row),
 ) -> Callable[[T, ArrayLike], T]:
-    """`guarded`, for a `learn(state, grad, counts)` that itself leaves the state as it is, unless the step counts.
+    """`guarded`, for a `learn(state, grad, is_taken)` that itself leaves the state as it is, unless the step is taken.
 
     `rank` is the number of axes of one state's iterate, and `predict` gives that iterate's product with a row.
     """

@@ -2,11 +2,10 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from . import simplex
 from .contract import float_type, guarded, leaf, pytree, static, unshared
@@ -33,7 +32,7 @@ class Params:
     n_experts: int = static()
     prior: ArrayLike | None = None
     rate: ArrayLike = 1.0
-    dtype: Any = static(default=None)
+    dtype: DTypeLike | None = static(default=None)
 
 
 @pytree
@@ -106,16 +105,16 @@ def advance(state: State, grad: Array) -> State:
     return settled(learn(state, Dense.of(grad), jnp.array(True)))
 
 
-def learn(state: State, grad: Gradient, counts: Array) -> State:
-    """`advance` if the step counts, with its sums deferred."""
+def learn(state: State, grad: Gradient, is_taken: Array) -> State:
+    """`advance` if the step is taken, with its sums deferred."""
     params = state.params
     total, norm = select(
-        counts, (state.total.defer(grad.array), state.norm.add(grad.largest)), (state.total, state.norm)
+        is_taken, (state.total.defer(grad.array), state.norm.add(grad.largest)), (state.total, state.norm)
     )
     eta = ratio(jnp.asarray(params.rate * math.sqrt(math.log(max(params.n_experts, 2)))), norm.value)
     exponent = simplex.log_prior(params.n_experts, params.prior) - eta * total.whole
     weights = jnp.exp(exponent - exponent.max())
-    return replace(state, weights=select(counts, weights / summed(weights), state.weights), total=total, norm=norm)
+    return replace(state, weights=select(is_taken, weights / summed(weights), state.weights), total=total, norm=norm)
 
 
 step = guarded(advance)

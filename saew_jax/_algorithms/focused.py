@@ -49,8 +49,8 @@ def advance(state: State, grad: Array) -> State:
     return settled(learn(state, Dense.of(grad), jnp.array(True)))
 
 
-def learn(state: State, grad: Gradient, counts: Array) -> State:
-    """Learn from a gradient taken at `state.iterate`, if it counts.
+def learn(state: State, grad: Gradient, is_taken: Array) -> State:
+    """Learn from a gradient taken at `state.iterate`, if the step is taken.
 
     With G_t = |grad|_inf at step t, the two corners of coordinate j get
 
@@ -62,9 +62,9 @@ def learn(state: State, grad: Gradient, counts: Array) -> State:
         relative = RATE * jnp.sqrt(_complexity(state.center.size) / (norm.squares.value + WARM_UP))
         return norm, relative * reciprocal(norm.largest)
 
-    total = select(counts, state.total.defer(grad.array), state.total)
-    norm, eta = when(counts, rated, (state.norm, jnp.zeros_like(state.radius)))
-    direction = select(counts, _direction(state, -eta * total.whole), state.direction)
+    total = select(is_taken, state.total.defer(grad.array), state.total)
+    norm, eta = when(is_taken, rated, (state.norm, jnp.zeros_like(state.radius)))
+    direction = select(is_taken, _direction(state, -eta * total.whole), state.direction)
     return replace(state, total=total, norm=norm, direction=direction)
 
 

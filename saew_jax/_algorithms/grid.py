@@ -5,11 +5,11 @@ Each function is written for one instance. `auto` maps it over the grid.
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from . import ball, saew
 from .contract import pytree
@@ -60,7 +60,7 @@ class Instance:
     gradient_size: Array  # a recent mean of |grad|_inf
 
 
-def init(point: Array, dim: int, subroutine: ball.Subroutine, dtype: Any) -> Instance:
+def init(point: Array, dim: int, subroutine: ball.Subroutine, dtype: DTypeLike | None) -> Instance:
     """An instance for one row of (d0, alpha, U, B)."""
     d0, alpha, U, B = point
     learner = saew.init(saew.Params(dim, jnp.minimum(d0, dim), alpha, U, B, subroutine=subroutine, dtype=dtype))
@@ -68,7 +68,7 @@ def init(point: Array, dim: int, subroutine: ball.Subroutine, dtype: Any) -> Ins
 
 
 def learn(
-    instance: Instance, point: Array, grad: Gradient, mixture: Array, mixture_grad: Gradient, t: Array, counts: Array
+    instance: Instance, point: Array, grad: Gradient, mixture: Array, mixture_grad: Gradient, t: Array, is_taken: Array
 ) -> Instance:
     """Take the t-th step. Both gradients are of the same loss, so their difference shows its curvature."""
     learner = instance.learner
@@ -81,8 +81,8 @@ def learn(
         return curvature, size, *_alpha_and_B(point, curvature, size)
 
     old = instance.curvature, instance.gradient_size, jnp.asarray(learner.params.alpha), jnp.asarray(learner.params.B)
-    curvature, size, alpha, B = when(counts, measured, old)
-    return Instance(saew.learn(saew.recalibrated(learner, alpha, B), grad, counts), curvature, size)
+    curvature, size, alpha, B = when(is_taken, measured, old)
+    return Instance(saew.learn(saew.recalibrated(learner, alpha, B), grad, is_taken), curvature, size)
 
 
 def with_point(instance: Instance, point: Array) -> Instance:

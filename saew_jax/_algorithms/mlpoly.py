@@ -1,11 +1,10 @@
 """ML-Poly on the simplex, as the R package opera runs it."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from . import simplex
 from .contract import float_type, guarded, pytree, static, unshared
@@ -29,7 +28,7 @@ class Params:
 
     n_experts: int = static()
     prior: ArrayLike | None = None
-    dtype: Any = static(default=None)
+    dtype: DTypeLike | None = static(default=None)
     names: tuple[str, ...] | None = static(default=None)
 
 

@@ -1,11 +1,10 @@
 """l1-regularised dual averaging."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from .contract import check_size, float_type, guarded, leaf, pytree, static, unshared
 from .sums import Sum, increment
@@ -31,7 +30,7 @@ class Params:
     gamma: ArrayLike
     rho: ArrayLike = 0.0
     lam: ArrayLike = 0.0
-    dtype: Any = static(default=None)
+    dtype: DTypeLike | None = static(default=None)
 
 
 @pytree

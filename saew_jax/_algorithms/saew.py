@@ -1,13 +1,13 @@
 """Algorithm 2: Sparse Accelerated Exponential Weights."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from . import ball
 from .contract import check, float_type, guarded_in_place, leaf, pytree, static, unshared
@@ -48,7 +48,7 @@ class Params:
     B: ArrayLike
     delta: ArrayLike = 0.05
     subroutine: ball.Subroutine = static(default=ball.BOA)
-    dtype: Any = static(default=None)
+    dtype: DTypeLike | None = static(default=None)
 
 
 @pytree
@@ -154,7 +154,7 @@ def init(params: Params) -> State:
     return unshared(State(params, current, Norm.zero(U.dtype), zero, U, U, current.estimate, zero))
 
 
-def learn(state: State, grad: Gradient, counts: Array) -> State:
+def learn(state: State, grad: Gradient, is_taken: Array) -> State:
     r"""Learn from a gradient, and end every session that it ends.
 
     After :math:`n` gradients :math:`g_t` in session :math:`i`, with :math:`a'` and :math:`b'` as in the proof of
@@ -180,11 +180,11 @@ def learn(state: State, grad: Gradient, counts: Array) -> State:
     [0.0, 0.5, 0.0]
     """
     # The subroutine's step, and theta bar.
-    current = ball.learn(state.current, grad, counts)
+    current = ball.learn(state.current, grad, is_taken)
     # Epsilon, and theta tilde.
     no = jnp.zeros((), bool)
     old = _Bound(state.norm, state.epsilon, state.radius, improves=no, is_due=no)
-    bound = when(counts, lambda _: _next_bound(state, current.steps, grad.largest), old)
+    bound = when(is_taken, lambda _: _next_bound(state, current.steps, grad.largest), old)
     estimate = select(bound.improves, current.estimate, state.estimate)
     # The `while` test, and the next session.
     session = _Session(state.session, current, bound.norm)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from .contract import check_size, leaf
 
 
-def normalised_prior(n_experts: int, prior: ArrayLike | None, dtype: Any) -> Array | None:
+def normalised_prior(n_experts: int, prior: ArrayLike | None, dtype: DTypeLike) -> Array | None:
     """Check a prior and make it sum to one. None, the uniform prior, stays None and costs no memory."""
     check_size("n_experts", n_experts)
     if prior is None:
@@ -32,7 +32,7 @@ def checked_names(n_experts: int, names: Sequence[str] | None) -> tuple[str, ...
     return tuple(names)
 
 
-def first_weights(n_experts: int, prior: Any, dtype: Any) -> Array:
+def first_weights(n_experts: int, prior: Any, dtype: DTypeLike) -> Array:
     return jnp.full(n_experts, 1 / n_experts, dtype) if prior is None else prior
 
 

@@ -1,12 +1,12 @@
 """Running sums that keep growing in float32, however long the stream."""
 
 import functools
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 T = TypeVar("T")
 # GPUs multiply float32 matrices with 10-bit mantissas unless told otherwise.
@@ -24,7 +24,7 @@ class Sum(NamedTuple):
     excess: Array
 
     @staticmethod
-    def zeros(shape: tuple[int, ...], dtype: Any) -> "Sum":
+    def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> "Sum":
         return Sum(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
 
     @property
@@ -54,7 +54,7 @@ class Norm(NamedTuple):
     squares: Sum
 
     @staticmethod
-    def zero(dtype: Any) -> "Norm":
+    def zero(dtype: DTypeLike) -> "Norm":
         return Norm(jnp.zeros((), dtype), Sum.zeros((), dtype))
 
     def add(self, term: Array) -> "Norm":

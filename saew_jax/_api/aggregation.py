@@ -120,8 +120,8 @@ def expert_names(result: Aggregation) -> tuple[str, ...]:
 
 
 def aggregate(
-    forecasts: Any,
-    y: Any,
+    forecasts: object,
+    y: object,
     *,
     loss: Loss = losses.square,
     state: Any = None,
@@ -174,7 +174,7 @@ def aggregate(
 
 
 def _started(
-    forecasts: Any, state: Any, rule: str | None, delay: int | None, quantile: float | tuple[float, ...] | None
+    forecasts: object, state: Any, rule: str | None, delay: int | None, quantile: float | tuple[float, ...] | None
 ) -> tuple[loop.State, Any]:
     """The state to start from, and the forecasts in its order."""
     if rule is not None and (not isinstance(rule, str) or rule not in rules.RULES):
@@ -199,7 +199,7 @@ def _series(state: Any, delay: int = 0, quantile: float | tuple[float, ...] | No
     return loop.init(state, delay, quantile)
 
 
-def _read(forecasts: Any, state: loop.State) -> reading.Forecasts:
+def _read(forecasts: object, state: loop.State) -> reading.Forecasts:
     params = state.first.params
     found = reading.read(forecasts, state.heads, params.names)
     reading.require_experts(found.values, params.n_experts, params.prior)

@@ -37,7 +37,7 @@ class Calibrated:
     grid_sizes: tuple[int, ...]
     _predictors: tuple[doubling.Predictor, ...]
 
-    def predict(self, X: Any, *, session: int = -1) -> np.ndarray:
+    def predict(self, X: object, *, session: int = -1) -> np.ndarray:
         r"""The paper's :math:`\tilde f`: the averaged predictor of the last session that ended. It is not linear.
 
         Args:
@@ -59,8 +59,8 @@ class Calibrated:
 
 
 def calibrate(
-    X: Any,
-    y: Any,
+    X: object,
+    y: object,
     *,
     Y: float | None = None,
     delta: float = 0.05,

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
 from .. import _export, _flax  # noqa: F401
 from .._algorithms import losses, quick
@@ -38,14 +39,14 @@ _LEAST_VALUES = 2**20
 def scan(
     algorithm: Algorithm,
     state: Any,
-    X: Any,
-    y: Any,
+    X: object,
+    y: object,
     *,
     loss: Loss = losses.square,
     block: int = 1,
-    record: Callable[[Any], Any] | None = None,
+    record: Callable[[Any], object] | None = None,
     every: int = 1,
-    weights: Any = None,
+    weights: object = None,
 ) -> loop.Run:
     """Run an algorithm over the rows, on the loss of the linear prediction `X @ state.iterate`.
 
@@ -88,14 +89,14 @@ def sweep(
     algorithm: Algorithm,
     params: Any,
     grid: Mapping[str, Any],
-    X: Any,
-    y: Any,
+    X: object,
+    y: object,
     *,
     loss: Loss = losses.square,
     block: int = 1,
-    record: Callable[[Any], Any] | None = None,
+    record: Callable[[Any], object] | None = None,
     every: int = 1,
-    weights: Any = None,
+    weights: object = None,
     mesh: Mesh | None = None,
 ) -> loop.Run:
     """`scan` from `params`, for every combination of the values that `grid` lists for its fields, in parallel.
@@ -145,7 +146,7 @@ def _check_counts(block: int, every: int) -> None:
     check_size("every", every)
 
 
-def _glm_rows(state: glm.State, X: Any, y: Any, weights: Any, loss: Loss) -> glm_rows.Given:
+def _glm_rows(state: glm.State, X: object, y: object, weights: object, loss: Loss) -> glm_rows.Given:
     if loss is not losses.square:
         raise ValueError("glm takes its loss from its parameters: pass it as `glm.Params(dim, loss=...)`.")
     return glm.checked_rows(state, (X, arrays.aligned(X, "y", y), arrays.aligned(X, "weights", weights)))
@@ -157,7 +158,7 @@ def _whole_blocks(given: glm_rows.Given, count: int, block: int) -> tuple[glm_ro
     return glm_rows.placed(given, count + -count % block), block
 
 
-def _linear_problem(state: Any, X: Any, y: Any, weights: Any, loss: Loss) -> tuple[Array, Array, Array | None]:
+def _linear_problem(state: Any, X: object, y: object, weights: object, loss: Loss) -> tuple[Array, Array, Array | None]:
     if not hasattr(state, "iterate"):
         raise ValueError(f"state must come from the algorithm's `init`, got {type(state).__name__}.")
     iterate, weights = state.iterate, arrays.aligned(X, "weights", weights)
@@ -171,7 +172,7 @@ def _linear_problem(state: Any, X: Any, y: Any, weights: Any, loss: Loss) -> tup
     return beside(state, (X, y, weights))
 
 
-def checked_data(name: str, X: Any, y: Any, dtype: Any, loss: Loss) -> tuple[Array, Array]:
+def checked_data(name: str, X: Any, y: object, dtype: DTypeLike, loss: Loss) -> tuple[Array, Array]:
     require_loss(loss)
     y = arrays.aligned(X, "y", y)
     if not (isinstance(X, jax.core.Tracer) or _is_sound(X, 2, dtype)):
@@ -181,14 +182,14 @@ def checked_data(name: str, X: Any, y: Any, dtype: Any, loss: Loss) -> tuple[Arr
     return on_device(X, dtype), _vector("y", y, len(X), dtype)
 
 
-def _vector(name: str, values: Any, rows: int, dtype: Any) -> Array:
+def _vector(name: str, values: Any, rows: int, dtype: DTypeLike) -> Array:
     if not (_is_sound(values, 1, dtype) and len(values) == rows):
         values = checked_targets(values, rows, name)
         values = values if isinstance(values, jax.core.Tracer) else _narrowed(name, values, dtype)
     return on_device(values, dtype)
 
 
-def _is_sound(values: Any, rank: int, dtype: Any) -> bool:
+def _is_sound(values: Any, rank: int, dtype: DTypeLike) -> bool:
     """Whether they are on a device, and can stay there. The host has the words for what is wrong with others."""
     if not (is_on_device(values) and values.ndim == rank and values.size) or values.dtype.kind == "c":
         return False
@@ -201,7 +202,7 @@ def require_loss(loss: object) -> None:
         raise ValueError(f"loss must be a function of (prediction, y), such as losses.square, got {loss!r}.")
 
 
-def checked_targets(y: Any, rows: int, name: str = "y") -> Any:
+def checked_targets(y: object, rows: int, name: str = "y") -> Any:
     if not isinstance(y, jax.core.Tracer):
         return arrays.checked(name, arrays.vector(name, y, rows))
     if y.shape != (rows,):
@@ -209,7 +210,7 @@ def checked_targets(y: Any, rows: int, name: str = "y") -> Any:
     return y
 
 
-def _narrowed(name: str, values: np.ndarray, dtype: Any) -> np.ndarray:
+def _narrowed(name: str, values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     with np.errstate(over="ignore"):
         values = values.astype(dtype, copy=False)
     arrays.check_values(f"{name}, as {np.dtype(dtype)},", values, 0)

@@ -1,7 +1,7 @@
 """One loop that drives any algorithm over the rows of a linear problem."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from .._algorithms.contract import ROW_STEPS
 from .._algorithms.control import varying_like
 from .._algorithms.losses import Loss, slope
 from .._algorithms.sums import matmul
+
+State = TypeVar("State")
 
 
 class Run(NamedTuple):
@@ -32,13 +34,13 @@ class Run(NamedTuple):
 
 
 def _run(
-    step: Callable[[Any, Any], Any],
-    state: Any,
+    step: Callable[[State, Any], State],
+    state: State,
     X: Array,  # (rows, dim)
     y: Array,  # (rows,), or (rows, targets)
     loss: Loss | None,
     block: int = 1,
-    record: Callable[[Any], Any] | None = None,
+    record: Callable[[State], object] | None = None,
     every: int = 1,
     weights: Array | None = None,
     steps: Array | None = None,
@@ -49,7 +51,7 @@ def _run(
     """
     quick.make_room()
 
-    def learn(state: Any, rows: Array, targets: Array, weights: Array | None) -> Any:
+    def learn(state: Any, rows: Array, targets: Array, weights: Array | None) -> State:
         if loss is None:
             return step(state, (rows, targets, weights))
 
@@ -62,7 +64,7 @@ def _run(
         predictions = matmul(state.iterate, rows.T)  # (rows,), or (points, rows) for several iterates
         return step(state, matmul(slopes(predictions) / len(targets), rows))
 
-    def learn_block(index: Array, state: Any) -> Any:
+    def learn_block(index: Array, state: State) -> State:
         return learn(state, *jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * block, block), (X, y, weights)))
 
     state = varying_like(state, *jax.tree.leaves((X, y, weights)))
@@ -71,7 +73,7 @@ def _run(
     trace = None
     if record:
 
-        def stretch(state: Any, first: Array) -> tuple[Any, Any]:
+        def stretch(state: State, first: Array) -> tuple[State, object]:
             if traced:
                 state = lax.fori_loop(0, every, lambda k, state: learn_block(first + k, state), state)
             return state, record(state)

@@ -1,6 +1,6 @@
 """Spreading a grid of instances over the devices of a mesh, on one host or several."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -8,6 +8,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 AXIS = "grid"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+
+Tree = TypeVar("Tree")
 
 
 def flat(mesh: Mesh) -> Mesh:
@@ -20,7 +22,7 @@ def outside_context_mesh() -> jax.set_mesh:
     return jax.set_mesh(None)
 
 
-def split(tree: Any, mesh: Mesh) -> Any:
+def split(tree: Tree, mesh: Mesh) -> Tree:
     """Shard the leading axis. Copies of the last instance fill it up to a multiple of the device count."""
 
     def padded(leaf: Any) -> np.ndarray:
@@ -29,28 +31,28 @@ def split(tree: Any, mesh: Mesh) -> Any:
     return _place(jax.tree.map(padded, to_host(tree)), NamedSharding(mesh, SPLIT))
 
 
-def replicate(tree: Any, mesh: Mesh) -> Any:
+def replicate(tree: Tree, mesh: Mesh) -> Tree:
     """Put a copy on every device. Every process must hold the same values."""
     return _place(tree, NamedSharding(mesh, WHOLE))
 
 
-def onto(tree: Any, mesh: Mesh) -> Any:
+def onto(tree: Tree, mesh: Mesh) -> Tree:
     """`replicate`, unless the tree is on the mesh already, in whatever layout."""
     there = all(getattr(getattr(leaf, "sharding", None), "mesh", None) == mesh for leaf in jax.tree.leaves(tree))
     return tree if there else replicate(to_host(tree), mesh)
 
 
-def spread(tree: Any, mesh: Mesh | None) -> Any:
+def spread(tree: Tree, mesh: Mesh | None) -> Tree:
     """Inside a jitted function, have the compiler split the leading axis, which need not divide evenly."""
     return tree if mesh is None else jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, SPLIT))
 
 
-def join(tree: Any, count: int) -> Any:
+def join(tree: Tree, count: int) -> Tree:
     """Undo `split`: the first `count` instances, on the host of every process."""
     return jax.tree.map(lambda leaf: leaf[:count], to_host(tree))
 
 
-def to_host(tree: Any) -> Any:
+def to_host(tree: Tree) -> Tree:
     """NumPy copies of the arrays. Where some are split across processes, all processes must call this."""
 
     def fetch(leaf: Any) -> Any:
@@ -65,7 +67,7 @@ def to_host(tree: Any) -> Any:
     return jax.tree.map(fetch, tree)
 
 
-def _place(tree: Any, sharding: NamedSharding) -> Any:
+def _place(tree: Tree, sharding: NamedSharding) -> Tree:
     def place(leaf: Any) -> jax.Array:
         if isinstance(leaf, jax.Array) and (sharding.is_fully_addressable or leaf.sharding == sharding):
             return jax.device_put(leaf, sharding)

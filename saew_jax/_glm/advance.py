@@ -153,10 +153,10 @@ def _numbers(tally: Tally) -> Array:
     return jnp.arange(len(tally.has_gaps), dtype=jnp.int32)
 
 
-def _only(tree: Any) -> Any:
+def _only(tree: object) -> Any:
     """Without the leading axis of summaries."""
     return jax.tree.map(lambda leaf: leaf[0], tree)
 
 
-def _stacked(tree: Any) -> Any:
+def _stacked(tree: object) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], tree)

@@ -144,14 +144,14 @@ def _thinned(
 def _joined(old: Open, arrival: Arrival, X: Array) -> Open:
     """A new row starts within the open rows' predictions, since a wild one's curvature would swamp theirs."""
     solution = arrival.solution
-    doubt = solution.unit * jnp.sqrt((1 + solution.posterior.freedom) / solution.posterior.h)
+    sd = solution.unit * jnp.sqrt((1 + solution.posterior.freedom) / solution.posterior.h)
     prediction = jnp.clip(solution.linear(X)[0], *lax.stop_gradient(_extremes(old.prediction, old.w)))
-    new = Open(X, arrival.y, arrival.w, arrival.extra, prediction, jnp.broadcast_to(doubt, prediction.shape))
+    new = Open(X, arrival.y, arrival.w, arrival.extra, prediction, jnp.broadcast_to(sd, prediction.shape))
     rows = jax.tree.map(sample.joined, old, new)
     # A row without weight gets the target and the prediction of one with, so the loss meets no others.
     source = rows.w.argmax()
-    y, prediction, doubt = (jnp.where(rows.w > 0, each, each[source]) for each in (rows.y, rows.prediction, rows.doubt))
-    return Open(rows.X, y, rows.w, jnp.where(arrival.is_sample, rows.extra, 0), prediction, doubt)
+    y, prediction, sd = (jnp.where(rows.w > 0, each, each[source]) for each in (rows.y, rows.prediction, rows.sd))
+    return Open(rows.X, y, rows.w, jnp.where(arrival.is_sample, rows.extra, 0), prediction, sd)
 
 
 def _started(loss: RowLoss, solution: Solution, rows: Open, n: Array, is_cold: Array) -> tuple[Solution, Open]:
@@ -165,7 +165,7 @@ def _started(loss: RowLoss, solution: Solution, rows: Open, n: Array, is_cold: A
     unit = constant.unit(slopes, shares, rows.y, at)
     cold = Solution.zeros(rows.X.shape[1], 1, at.dtype, solution.summary.has_products)
     cold = cold._replace(unit=unit[None], level=at[None])
-    cold_rows = rows._replace(prediction=jnp.full_like(shares, at), doubt=jnp.full_like(shares, unit / jnp.sqrt(n)))
+    cold_rows = rows._replace(prediction=jnp.full_like(shares, at), sd=jnp.full_like(shares, unit / jnp.sqrt(n)))
     wider = jnp.maximum(solution.unit, unit)
     sites = solution.posterior._replace(nu=solution.posterior.nu * ratio(solution.unit, wider)[:, None])
     return select(is_cold, (cold, cold_rows), (solution._replace(unit=wider, posterior=sites), rows))

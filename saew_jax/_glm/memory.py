@@ -27,11 +27,11 @@ class Rows(NamedTuple):
     y: Array
     w: Array
     prediction: Array
-    doubt: Array
+    doubt: Array  # each prediction's posterior standard deviation, under its saved name
 
     @staticmethod
     def of(rows: Open, is_sample: Array) -> "Rows":
-        return Rows(rows.X, rows.y, rows.w, rows.extra, jnp.where(is_sample, -rows.doubt, rows.doubt))
+        return Rows(rows.X, rows.y, rows.w, rows.extra, jnp.where(is_sample, -rows.sd, rows.sd))
 
 
 class Memory(NamedTuple):
@@ -79,6 +79,6 @@ class Memory(NamedTuple):
 
 
 def standardised(summary: Summary, rows: Open) -> Array:
-    """A row that is fitted beyond doubt has no weight, and can lie any distance out. Its square must stay finite."""
+    """A row that is fitted all but surely has no weight, and can lie any distance out. Its square must stay finite."""
     limit = 1 / jnp.finfo(rows.X.dtype).eps
     return jnp.where(rows.w[:, None] > 0, jnp.clip(summary.standardised(rows.X), -limit, limit), 0)

@@ -12,7 +12,7 @@ from .._bayes import forms
 from . import posterior, quadratics, sample, wide
 from .loss import RowLoss
 from .memory import Memory
-from .posterior import Evidence
+from .posterior import Likelihood
 from .quadratics import REACH, Open, Quadratics
 from .solution import Solution
 from .summary import Seen, Summary
@@ -20,7 +20,7 @@ from .summary import Seen, Summary
 # A step is halved while the open rows' slopes change along it by more than this many times what was foreseen.
 _OVERSHOOT, _SHORTEST_STEP = 1.25, 1e-6
 # Rounds go on while the squared step, in standard errors for each coefficient, passes the first of these, or the
-# mean squared change in the doubts' logarithms passes the second.
+# mean squared change in the deviations' logarithms passes the second.
 _NOTABLE_STEP, _NOTABLE_CHANGE = 0.03, 0.01
 
 
@@ -37,15 +37,15 @@ class Problem(NamedTuple):
 class Progress(NamedTuple):
     solution: Solution
     prediction: Array
-    doubt: Array
+    sd: Array
     is_stale: Array  # whether the closed rows are given up
 
     @staticmethod
     def first(problem: Problem) -> "Progress":
-        return Progress(problem.start, problem.rows.prediction, problem.rows.doubt, jnp.zeros((), bool))
+        return Progress(problem.start, problem.rows.prediction, problem.rows.sd, jnp.zeros((), bool))
 
     def applied(self, problem: Problem) -> tuple[Memory, Open]:
-        rows = problem.rows._replace(prediction=self.prediction, doubt=self.doubt)
+        rows = problem.rows._replace(prediction=self.prediction, sd=self.sd)
         return problem.memory.given_up(rows, self.is_stale)
 
 
@@ -74,12 +74,12 @@ def advanced(loss: RowLoss, problem: Problem, progress: Progress, earlier: Array
     h = 1 / jnp.maximum(ratio(error, unit) ** 2, jnp.finfo(n.dtype).eps / n)
     fitted = jax.tree.map(lambda leaf: leaf[0], past.posterior)
     form = form_of(start, summary, Z, rows, found, targets, fitted.freedom)
-    evidence = Evidence(h, scores.factor(summary)[0], ratio(summary.spread[:-1], memory.columns.spread), seen)
-    fitted = posterior.opened(fitted, evidence.kappa, seen, earlier)
+    likelihood = Likelihood(h, scores.factor(summary)[0], ratio(summary.spread[:-1], memory.columns.spread), seen)
+    fitted = posterior.opened(fitted, likelihood.kappa, seen, earlier)
     gap = sample.gap(memory.closed, past, start, rows, found, summary, Z)
     solved = posterior.solved(fitted, form, (Z, gap[None, :-1]))
     variances, distance = solved.variances[0], solved.variances[1][0] + gap[-1] ** 2
-    fitted = posterior.revised(fitted, form, solved, evidence, earlier)
+    fitted = posterior.revised(fitted, form, solved, likelihood, earlier)
     is_stale = sample.is_stale(distance, rows, ratio(found.size / unit, curvature), variances, fitted.freedom)
     proposal = Solution.of(summary, jax.tree.map(lambda leaf: leaf[None], fitted), past.unit)
     if not summary.has_products:
@@ -96,15 +96,15 @@ def advanced(loss: RowLoss, problem: Problem, progress: Progress, earlier: Array
     t = lax.while_loop(overshoots, lambda t: t / 2, varying_like(jnp.ones((), h.dtype), move))
     if loss.is_joint:  # the softmax's Hessian is at most twice its diagonal, so the classes together cannot overshoot
         t /= 2
-    # A harmonic mean, which at most doubles a doubt: a wider one raises the curvature, which narrows the next.
-    doubt = unit * jnp.minimum(jnp.sqrt((1 + variances) / h), REACH)
-    growth = ratio(2 * doubt, doubt + rows.doubt)
+    # A harmonic mean, which at most doubles a sd: a wider one raises the curvature, which narrows the next.
+    sd = unit * jnp.minimum(jnp.sqrt((1 + variances) / h), REACH)
+    growth = ratio(2 * sd, sd + rows.sd)
     step = foreseen / (curvature * unit) * h / (_NOTABLE_STEP * (1 + fitted.freedom))
     change = jnp.sum(rows.w * jnp.log(growth) ** 2) / (_NOTABLE_CHANGE * seen.weight)
     mismatch = jnp.maximum(jnp.maximum(fitted.mismatch, jnp.where(is_stale, 2, change)), step)
     proposal = proposal._replace(posterior=proposal.posterior._replace(mismatch=lax.stop_gradient(mismatch)[None]))
     return Progress(
-        past.towards(proposal, t), rows.prediction + t * move, rows.doubt * growth, progress.is_stale | is_stale
+        past.towards(proposal, t), rows.prediction + t * move, rows.sd * growth, progress.is_stale | is_stale
     )
 
 

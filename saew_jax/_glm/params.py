@@ -1,12 +1,11 @@
 """`glm`'s settings, and their checks."""
 
 from dataclasses import fields, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from .. import _losses
 from .._algorithms.contract import check_size, float_type, leaf, pytree, static
@@ -46,7 +45,7 @@ class Params:
     targets: int | None = static(default=None)
     half_life: ArrayLike | None = None
     max_features: ArrayLike | None = None
-    dtype: Any = static(default=None)
+    dtype: DTypeLike | None = static(default=None)
     power: float | None = static(default=None)
     max_rows: int | None = static(default=None)
     classes: int | None = static(default=None)

@@ -31,7 +31,7 @@ _NEGLIGIBLE, _NEGLIGIBLE_A_ROW = 8.0, 0.02
 _MOST_CHOSEN = 32
 
 
-class Evidence(NamedTuple):
+class Likelihood(NamedTuple):
     h: Array
     kappa: Array  # (dim,), the sandwich factors
     prior_unit: Array  # (dim,): it multiplies each sqrt(v_k), and is 0 for a constant column
@@ -82,10 +82,10 @@ def solved(past: Posterior, form: Form[Array], asked: tuple[Array, ...]) -> Solv
 
 
 def revised(
-    past: Posterior, form: Form[Array], solved: Solved[Array], evidence: Evidence, sweeps: Array | None
+    past: Posterior, form: Form[Array], solved: Solved[Array], likelihood: Likelihood, sweeps: Array | None
 ) -> Posterior:
     """With new penalties, after so many earlier `sweeps` on this block. With None it has a reverse-mode derivative."""
-    h, kappa, unit, seen = evidence
+    h, kappa, unit, seen = likelihood
     earlier, loop = (0, once) if sweeps is None else (sweeps, while_loop)
     # A narrower slab would fill the sparse estimate with noise.
     new = sweep.revised(solved, past.prior, h, sweep.DISTINCT, kappa, unit, earlier, form.least_penalty, loop)
@@ -107,7 +107,7 @@ def revised(
         return dense
     is_challenged = ((sweeps == 0) & (seen.share > _FRESH)) | ((sweeps == _UNSETTLED) & (dense.mismatch > 1))
     dense = varying_like(dense, solved.mean, h)
-    return lax.cond(is_challenged, lambda: _with_subset(dense, form, evidence), lambda: dense)
+    return lax.cond(is_challenged, lambda: _with_subset(dense, form, likelihood), lambda: dense)
 
 
 def freedom(solved: Solved[Array], prior_unit: Array) -> Array:
@@ -119,13 +119,16 @@ def explained(solved: Solved[Array], b: Array) -> Array:
     return solved.mean @ (b + solved.pull)
 
 
-def _with_subset(dense: Posterior, form: Form[Array], evidence: Evidence) -> Posterior:
+def _with_subset(dense: Posterior, form: Form[Array], likelihood: Likelihood) -> Posterior:
     """The penalties of a forward selection, if its estimated risk is the lower. Sweeps only find a local optimum.
 
     In deviance, each of the ridge's degrees of freedom costs 2, as in AIC.
     """
-    b, dim, rows = form.b, len(dense.tau), evidence.seen.rows
-    trust, most = jnp.where(evidence.prior_unit > 0, 1 / prior.noise_factor(evidence.kappa), 0), min(_MOST_CHOSEN, dim)
+    b, dim, rows = form.b, len(dense.tau), likelihood.seen.rows
+    trust, most = (
+        jnp.where(likelihood.prior_unit > 0, 1 / prior.noise_factor(likelihood.kappa), 0),
+        min(_MOST_CHOSEN, dim),
+    )
 
     def noise(now: Selection[Array]) -> Array:
         """Over the ridge's."""

@@ -17,7 +17,7 @@ from .loss import RowLoss
 
 # Gauss-Hermite quadrature. It takes the curvature from the slopes (Stein's lemma), so it cannot miss a sharp bend.
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(6)
-# In units: how far a row's quadratic may pull its prediction, and the largest doubt. Rows on a straight part of
+# In units: how far a row's quadratic may pull its prediction, and the largest sd. Rows on a straight part of
 # the loss would pull without end once closed, and an exponential's average overflows.
 REACH = 3.0
 # A kink is rounded over this share of the mean |residual|, times n^(-1/4). More biases a tail quantile, and with much
@@ -33,7 +33,7 @@ class Open(NamedTuple):
     w: Array
     extra: Array  # the weight of the closed rows that each stands for, as one of a sample
     prediction: Array  # linear
-    doubt: Array  # its posterior standard deviation
+    sd: Array  # its posterior standard deviation
     rivals: Array | None = None  # under a softmax, ln sum exp of the other classes' predictions
 
     @property
@@ -48,7 +48,7 @@ class Quadratics(NamedTuple):
 
 
 def expansion(loss: RowLoss, rows: Open, unit: Array, n: Array) -> Callable[[Open], Quadratics]:
-    """g = E slope(p + doubt xi) and lambda = E xi slope(p + doubt xi) / doubt, for a standard normal xi.
+    """g = E slope(p + sd xi) and lambda = E xi slope(p + sd xi) / sd, for a standard normal xi.
 
     Any kink is rounded to suit these `rows`.
     """
@@ -60,10 +60,10 @@ def expansion(loss: RowLoss, rows: Open, unit: Array, n: Array) -> Callable[[Ope
     def quadratics(rows: Open) -> Quadratics:
         centre = rows.prediction if rows.rivals is None else rows.prediction - rows.rivals
         least = 2 * jnp.finfo(unit.dtype).eps * jnp.abs(centre)  # or the nodes coincide
-        predictions = centre[None] + nodes * (doubt := jnp.maximum(rows.doubt, least))[None]
+        predictions = centre[None] + nodes * (sd := jnp.maximum(rows.sd, least))[None]
         slopes = loss.slope(predictions, jnp.broadcast_to(rows.y, predictions.shape), bandwidth)
         g = jnp.sum(masses * slopes, 0)
-        curvature = ratio(jnp.sum(masses * nodes * (slopes - g[None]), 0), doubt)
+        curvature = ratio(jnp.sum(masses * nodes * (slopes - g[None]), 0), sd)
         curvature = jnp.maximum(curvature, ratio(jnp.abs(g), REACH * unit))
         if loss.is_quadratic:  # which is its own stand-in
             curvature = jnp.broadcast_to(loss.slope(jnp.ones_like(n), jnp.zeros_like(n), bandwidth), g.shape)

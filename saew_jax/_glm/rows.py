@@ -97,7 +97,7 @@ def part_length(rows: int, most: int | None) -> int:
     return math.ceil(rows / math.ceil(rows / (most or rows)))
 
 
-def columns(X: Any, dim: int, dtype: np.dtype) -> Any:
+def columns(X: object, dim: int, dtype: np.dtype) -> Any:
     X = _numbers("X", X, dtype)
     if X.shape[-1:] != (dim,):
         raise ValueError(f"X must have shape ({dim},) or (rows, {dim}), got {X.shape}.")

@@ -12,7 +12,7 @@ from .._bayes.forms import CrossProducts, epsilon
 from . import gaps, implicit, posterior
 from .batching import over_targets
 from .gaps import Fit, View
-from .posterior import Evidence, Posterior
+from .posterior import Likelihood, Posterior
 from .solution import Solution
 from .summary import Block, Scores, Seen, Summary
 
@@ -120,7 +120,7 @@ def _swept(view: View, seen: Seen, kappa: Array, fitted: Posterior, sweeps: Arra
     solved = posterior.solved(fitted, form, ())
     unexplained = jnp.maximum(1 - posterior.explained(solved, form.b), epsilon(n) * (solved.mean @ solved.mean))
     h = n / sweep.noise(unexplained, 1.0, n, posterior.freedom(solved, view.varies))
-    fitted = posterior.revised(fitted, form, solved, Evidence(h, kappa, view.varies, seen), sweeps)
+    fitted = posterior.revised(fitted, form, solved, Likelihood(h, kappa, view.varies, seen), sweeps)
     return fitted, Fit.of(view, solved.mean, solved.pull)
 
 

@@ -1,6 +1,6 @@
 """The posterior around a target's model, as a Gaussian.
 
-Under fixed penalties its covariance is Sigma / h, with Sigma = (G + diag tau)^-1. Doubt over which slab a coefficient
+Under fixed penalties its covariance is Sigma / h, with Sigma = (G + diag tau)^-1. Not knowing which slab a coefficient
 comes from adds to its variance, and the others then move as they would to make up for it:
 
     covariance = (Sigma + Sigma D Sigma) / h,   D_j = (d(k m) / dm - k) / (c Sigma_jj^2).
@@ -27,7 +27,7 @@ def variances(X: Array, target: Target) -> Array:
     summary, fitted, (unit, unseen) = target.summary, target.posterior, _scales(target)
     Z = summary.standardised(X)
     moves = target.problem.form.times_sigma(Z, fitted.tau, _inverse_root)
-    seen = (1 + jnp.maximum(jnp.sum(moves * Z, 1), 0) + moves**2 @ _doubts(target)) / fitted.h
+    seen = (1 + jnp.maximum(jnp.sum(moves * Z, 1), 0) + moves**2 @ _slab_variances(target)) / fitted.h
     return unit**2 * (seen + jnp.sum((summary.centred(X) * unseen[None]) ** 2, 1))
 
 
@@ -35,8 +35,8 @@ def drawn(target: Target) -> tuple[Array, Array]:
     """An estimate and an intercept. The target's `noise` has `noise_size` standard normal numbers."""
     summary, fitted, (unit, unseen), form = target.summary, target.posterior, _scales(target), target.problem.form
     assert target.noise is not None
-    of_level, of_prior, of_doubts, of_rows = jnp.split(target.noise, [1, 1 + len(unseen), 1 + 2 * len(unseen)])
-    pull = root(_doubts(target)) * of_doubts
+    of_level, of_prior, of_slab_variances, of_rows = jnp.split(target.noise, [1, 1 + len(unseen), 1 + 2 * len(unseen)])
+    pull = root(_slab_variances(target)) * of_slab_variances
     if isinstance(form, CrossProducts):
         factor = _inverse_root(form.G + jnp.diag(fitted.tau))
         move = (of_prior + factor @ pull) @ factor
@@ -53,7 +53,7 @@ def noise_size(dim: int, max_rows: int | None) -> int:
     return 1 + 2 * dim + (max_rows or 0)
 
 
-def _doubts(target: Target) -> Array:
+def _slab_variances(target: Target) -> Array:
     """D"""
     (form, _, _, h, _, kappa, unit), fitted = target.problem, target.posterior
     solved = form.solved(fitted.tau, fitted.nu, _inverse_root, ())

@@ -9,8 +9,10 @@ import numpy as np
 from .._arrays import Host, Side
 from .target import Target
 
-# Keeps a row that is fitted beyond doubt from having no curvature at all.
+# Keeps a row that is fitted all but surely from having no curvature at all.
 LEAST_CURVATURE = 1e-40
+# Risks allow for this many pseudo-observations that contradict the rest, so that ever surer predictions stop gaining.
+PSEUDO_OBSERVATIONS = 0.5
 # Online predictions may pass the targets seen so far by this share of their range, as they must to follow a trend.
 _BEYOND = 0.1
 
@@ -42,6 +44,13 @@ class Expansion(NamedTuple, Generic[Side]):
         return self.variance.__array_namespace__().where(self.variance > 0, self.variance, self.derivative**2)
 
 
+class Group(NamedTuple):
+    """Heads that are fitted as one: all the classes of a multinomial, or else a single one."""
+
+    loss: "Loss"
+    heads: slice
+
+
 @dataclass(frozen=True)
 class Loss(ABC):
     """The loss of one linear prediction. Its fields are numbers, which are traced, so they compile nothing anew."""
@@ -61,6 +70,10 @@ class Loss(ABC):
     # Whether the target is a class, which is read from labels; and whether all heads then make one prediction.
     has_classes: ClassVar[bool] = False
     is_joint: ClassVar[bool] = False
+    # Those that its fit always has, so that it has a minimum.
+    pseudo_observations: ClassVar[float] = 0.0
+    # What a report says of the coefficients, with any classes in the braces.
+    meaning: ClassVar[str] = ""
     needs_target_quantiles: ClassVar[bool] = False
     # The grid clips its predictions at this many units from the baseline.
     online_limit: ClassVar[float] = np.inf
@@ -87,6 +100,21 @@ class Loss(ABC):
         if quantile is not None:
             raise ValueError(f"quantile={quantile!r} has no meaning with loss={self.name!r}. Pass loss='quantile'.")
         return (self,)
+
+    def groups(self, heads: "tuple[Loss, ...]") -> list[Group]:
+        return [Group(loss, slice(head, head + 1)) for head, loss in enumerate(heads)]
+
+    def constants(self, baselines: Host) -> Host:
+        """The linear predictions that the heads' baselines stand for."""
+        return baselines
+
+    def centred(self, intercepts: Host) -> Host:
+        """Of the intercepts that predict the same, those that users get."""
+        return intercepts
+
+    def sparsest(self, coef: Host, nonnegative: bool) -> Host:
+        """Of the coefficients that predict the same, (heads, columns), those with the most zeros."""
+        return coef
 
     @property
     def whole(self) -> "Loss":

@@ -25,6 +25,7 @@ _ABOVE, _BELOW = 0.1, 20.0
 @dataclass(frozen=True)
 class LogLink(Loss):
     common_name = "mean deviance"
+    meaning = "Coefficients act on the logarithm of the prediction."
     in_target_units = False
     online_limit = 7.0  # a thousand times the mean rate
     signal_variance = 2.0

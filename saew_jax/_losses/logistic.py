@@ -20,6 +20,7 @@ class Logistic(Loss):
     in_target_units = False
     has_classes = True
     takes_offsets = False
+    meaning = "Coefficients are log-odds of {1!r} against {0!r}."
     signal_variance = 12.0
     target_rule = "0 or 1 (or name all the labels in fit's `classes`)"
 

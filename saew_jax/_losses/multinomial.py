@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Host, Side
-from .base import Expansion, Loss, Smoothing, listed
+from .base import PSEUDO_OBSERVATIONS, Expansion, Group, Loss, Smoothing, listed, softplus
 from .logistic import Logistic, expansion_at
 from .target import Target
 
@@ -17,11 +17,27 @@ class Multinomial(Logistic):
 
     name = "multinomial"
     is_joint = True
+    pseudo_observations = PSEUDO_OBSERVATIONS  # a class may not have been seen
+    meaning = "Coefficients add to each class's score. The probabilities are the softmax of those."
     elastic = 0.5  # classes that nearly separate are told apart better by many columns
 
     def heads(self, quantile: object, classes: int) -> tuple[Loss, ...]:
         super().heads(quantile, classes)
         return tuple(AgainstRest(number) for number in range(classes))
+
+    def groups(self, heads: tuple[Loss, ...]) -> list[Group]:
+        return [Group(self, slice(0, len(heads)))]
+
+    def constants(self, baselines: Host) -> Host:
+        """The logarithms of the classes' shares, from their log-odds against the rest."""
+        return -softplus(-baselines)
+
+    def centred(self, intercepts: Host) -> Host:
+        return intercepts - intercepts.mean()
+
+    def sparsest(self, coef: Host, nonnegative: bool) -> Host:
+        """Adding to a column in every class changes nothing, so one class needs none of it."""
+        return coef - coef.all(0) * np.sort(coef, 0)[0 if nonnegative else len(coef) // 2]
 
     def accepts(self, y: Side) -> Side:
         return Loss.accepts(self, y)  # its labels were checked when they were numbered

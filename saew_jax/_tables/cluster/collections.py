@@ -5,7 +5,7 @@ import itertools
 import operator
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask
 import numpy as np
@@ -16,15 +16,18 @@ from ..inputs import arrays
 from ..learning.chunks import Chunk
 from . import tasks
 
+if TYPE_CHECKING:
+    import pandas
+
 _PACKED = "__saew_{}__"
 Packed = Mapping[str, object]  # an argument's columns in X, each with its own name
-Applied = Callable[[str, Any], Any]  # to a partition's label and item
+Applied = Callable[[str, Chunk], Any]  # to a partition's label and item
 
 
 class Partition(NamedTuple):
     label: str  # for an error
-    item: Any  # delayed: its chunk
-    notes: Any = None  # delayed: what else reading it brought
+    item: Delayed | None  # delayed: its chunk
+    notes: Delayed | None = None  # delayed: what else reading it brought
 
 
 def partitions(X: Any, vectors: Mapping[str, Any]) -> list[Partition]:
@@ -147,7 +150,7 @@ def _paired(X: Any, name: str, values: Any) -> Any:
     return values
 
 
-def _only_counts(index: Any) -> bool:
+def _only_counts(index: "pandas.Index") -> bool:
     return index.dtype.kind in "iu" and bool((np.diff(index) == 1).all())
 
 
@@ -198,11 +201,11 @@ def _applied_to_partition(
     )
 
 
-def _applied_to_frame(apply: Applied, names: Sequence[str], label: str, item: Any) -> Any:
-    return _framed(apply(label, item), names, item[0].index)
+def _applied_to_frame(apply: Applied, names: Sequence[str], label: str, item: Chunk) -> Any:
+    return _framed(apply(label, item), names, getattr(item.X, "index", None))
 
 
-def _framed(values: np.ndarray, names: Sequence[str], index: Any) -> Any:
+def _framed(values: np.ndarray, names: Sequence[str], index: "pandas.Index") -> Any:
     import pandas
 
     return pandas.DataFrame(values, index, names) if values.ndim == 2 else pandas.Series(values, index, name=names[0])

@@ -20,7 +20,7 @@ from ..learning.contents import Contents, Live
 from ..learning.describing import Options
 from ..learning.progress import Bar, bar_for
 from ..storage.description import Description
-from ..terms.survey import Asked
+from ..terms.column import Asked
 from . import collections
 from .collections import Partition
 from .rounds import Job
@@ -30,7 +30,7 @@ _IN_ORDER = "Pass an iterator of chunks instead."
 
 
 def fitted(given: Chunk, options: Options) -> Contents:
-    _refuse(options, options.mesh)
+    _refuse(replace(options.config(), coverage=options.coverage), options.mesh)
     kept = list(map(str, options.kept(list(map(str, getattr(given.X, "columns", ()))))))
     asked = Asked(options.calendar_columns(given.X), kept=kept)
     return of_partitions(options, _partitions(given), asked, bar=bar_for(given.X, options.progress))
@@ -85,12 +85,12 @@ def _partitions(given: Chunk) -> list[Partition]:
     return collections.partitions(given.X, dict(zip(Chunk._fields[1:], given[1:], strict=True)))
 
 
-def _refuse(settings: Options | Config, mesh: object) -> None:
+def _refuse(settings: Config, mesh: object) -> None:
     if settings.half_life is not None:
         raise ValueError(f"half_life cannot go with Dask: partitions are learned at once, in no order. {_IN_ORDER}")
     if settings.coverage is not None:
         raise ValueError(f"coverage cannot go with Dask: each error must be known before the next row. {_IN_ORDER}")
-    if not settings.refit:
+    if settings.uses_grid:
         raise ValueError(f"refit=False cannot go with Dask: the grid steps through the rows in turn. {_IN_ORDER}")
     if mesh is not None:
         raise ValueError("mesh cannot go with Dask: a mesh splits the grid, and every process must read every row.")

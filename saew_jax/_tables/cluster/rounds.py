@@ -14,6 +14,7 @@ from typing import Any
 
 import dask
 import numpy as np
+from dask.delayed import Delayed
 from scipy.sparse import csr_array
 
 from ..engine import compiling, feeding
@@ -84,7 +85,7 @@ class Job:
         looks = [dask.delayed(tasks.look)(*self._partitions[number][:2], *self._asked) for number in numbers]
         self._looks.update(zip(numbers, self._with_notes(looks, numbers), strict=True))
 
-    def _with_notes(self, results: list[Any], numbers: list[int]) -> list[Any]:
+    def _with_notes(self, results: list[Delayed], numbers: list[int]) -> list[Any]:
         """Computed together with the notes of these partitions, which are then read once."""
         found, notes = _computed(results, [self._partitions[number].notes for number in numbers])
         for each in filter(None, notes):
@@ -155,7 +156,7 @@ class Job:
                     state = driver.merged(state, broadcast, found)
         return learner._replace(config=encoder.config, stream=state)
 
-    def _task(self, function: Callable[..., Part], portion: Portion, *arguments: Any) -> Any:
+    def _task(self, function: Callable[..., Part], portion: Portion, *arguments: object) -> Delayed:
         return dask.delayed(function)(portion, self._partitions[portion.number].item, *arguments)
 
 
@@ -170,12 +171,12 @@ def _spread(count: int) -> list[int]:
     return np.argsort(keys, kind="stable").tolist()
 
 
-def _sent(value: object) -> Any:
+def _sent(value: object) -> Delayed:
     """As one task of the graph, which the scheduler can run again. A scattered value would die with its worker."""
     return dask.delayed(value, traverse=False)
 
 
-def _computed(*results: Any) -> tuple[Any, ...]:
+def _computed(*results: object) -> tuple[Any, ...]:
     with _quietly():
         return dask.compute(*results)
 

@@ -19,6 +19,7 @@ from ..inputs import cells, dates, frames, words
 from ..inputs.classes import MOST, Label
 from ..inputs.frames import Dialect, Frame
 from ..terms import seen, survey
+from ..terms.column import DATES, FREE_TEXT, IDENTIFIERS, INDEX, Asked
 from ..terms.encoding import Encoding
 from ..terms.number import Number
 from . import interrupts, labels
@@ -28,9 +29,9 @@ from .roles import Roles
 # The first rows are this many cells, within these numbers of rows.
 _FIRST_CELLS, _FIRST_ROWS = 10**6, (200, 20_000)
 _REMEDIES = {
-    survey.DATES: " (--calendar expands them, --numeric makes days of them)",
-    survey.IDENTIFIERS: " (--numeric or --text keeps them)",
-    survey.FREE_TEXT: " (--text keeps them)",
+    DATES: " (--calendar expands them, --numeric makes days of them)",
+    IDENTIFIERS: " (--numeric or --text keeps them)",
+    FREE_TEXT: " (--text keeps them)",
 }
 
 
@@ -120,7 +121,7 @@ class ColumnReader:
         )
         return first.take(rows[has_target] if has_target.any() else rows), first.rows <= wanted
 
-    def _asked(self, is_whole: bool) -> survey.Asked:
+    def _asked(self, is_whole: bool) -> Asked:
         options, names = self._options, {j: name for name, j in self.roles.features.items()}
         calendar, text, numeric = (
             self._places(getattr(options, flag), flag) for flag in ("calendar", "text", "numeric")
@@ -129,7 +130,7 @@ class ColumnReader:
             raise ValueError(f"--calendar cannot take {self.table.names[taken[0]]!r}: it has another part.")
         dated, words, numbers = ([names[j] for j in each if j in names] for each in (calendar, text, numeric))
         words = [name for name in words if name not in numbers]
-        return survey.Asked(dated, words, numbers, most_levels=options.max_levels, is_whole=is_whole)
+        return Asked(dated, words, numbers, most_levels=options.max_levels, is_whole=is_whole)
 
     def _day_first(self, first: pa.Array, place: int) -> bool | None:
         """As a flag says, or as a day past 12 shows, however late it comes."""
@@ -166,11 +167,11 @@ class ColumnReader:
         indexes -= set(asked.named)
         columns = {name: _typed(first.column(name), name, asked) for name in self.roles.features if name not in indexes}
         frame = Frame(columns, first.rows, asked.dialect, periods=self.table.periods)
-        plan = survey.planned([seen.of(frame, asked.named)], asked)
+        plan = survey.Survey([seen.of(frame, asked.named)], asked)
         filled = [
             name for name in self.roles.features if name in indexes and (self.roles.labels(first.column(name))[0])
         ]
-        for name, reason in (dict.fromkeys(filled, survey.INDEX) | plan.left_out).items():
+        for name, reason in (dict.fromkeys(filled, INDEX) | plan.left_out).items():
             self.recipe.left_out.setdefault(reason, []).append(name)
         for reason, own in self.recipe.left_out.items():
             notices.tell(f"Left out as {reason}{_REMEDIES.get(reason, '')}: {listed(map(repr, own))}.")
@@ -228,7 +229,7 @@ class ColumnReader:
         return self.roles.read(self._parse(batch), self.recipe)
 
 
-def _typed(column: pa.Array, name: str, asked: survey.Asked) -> pa.Array:
+def _typed(column: pa.Array, name: str, asked: Asked) -> pa.Array:
     """The survey of plain numbers is far quicker."""
     if cells.are_words(column) and name not in asked.named and asked.dialect and asked.dialect.decimal == ".":
         with contextlib.suppress(pa.ArrowInvalid):

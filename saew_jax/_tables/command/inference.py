@@ -12,6 +12,7 @@ from saew_jax import _text as text
 from ..learning.chunks import Chunk
 from ..model import summary
 from ..model.model import Model, contents
+from ..storage.description import Json
 
 _LEVEL = 0.95
 Again = Callable[[deque[int]], Iterable[Chunk]]
@@ -40,12 +41,12 @@ def facts(model: Model, options: argparse.Namespace, again: Again | None = None)
     return known
 
 
-def _row(row: dict[str, Any]) -> dict[str, Any]:
+def _row(row: Json) -> dict[str, Any]:
     """JSON has no infinity, so an open end is None."""
     return {name: None if value in (np.inf, -np.inf) else value for name, value in row.items() if name != "target"}
 
 
-def estimates(known: dict[str, Any], most: int) -> str:
+def estimates(known: Json, most: int) -> str:
     rows = sorted(
         known["inference"], key=lambda row: (row["p_value"], -abs(row["estimate"]) / (row["standard_error"] or 1))
     )
@@ -64,7 +65,7 @@ def estimates(known: dict[str, Any], most: int) -> str:
     return "\n".join([f"Debiased estimates and {_LEVEL:.0%} intervals, {assumed}", table, *contrasts])
 
 
-def credible_sets(known: dict[str, Any], most: int) -> str:
+def credible_sets(known: Json, most: int) -> str:
     sets, levels = known.get("credible_sets", []), known["quantiles"]
     heads = (
         zip((f"q{level:g}: " for level in levels), sets, strict=False)

@@ -11,6 +11,7 @@ from saew_jax import _text as text
 
 from ..files import notices
 from ..model.model import Model, contents
+from ..storage.description import Json
 from . import inference, opening, scores
 from .recipe import Recipe
 
@@ -56,10 +57,10 @@ def facts(model: Model) -> dict[str, Any]:
     }
 
 
-def describe(model: Model, as_json: bool, inferred: Sequence[dict[str, Any]] = ()) -> str:
+def describe(model: Model, as_json: bool, inferred: Sequence[Json] = ()) -> str:
     """Of many targets, one after the other, each with any further facts from `inference`."""
     models = _apart(model)
-    known = [facts(each) | (inferred[k] if inferred else {}) for k, each in enumerate(models)]
+    known = [{**facts(each), **(inferred[k] if inferred else {})} for k, each in enumerate(models)]
     if not as_json:
         return "\n\n\n".join(map(_as_text, models, known))
     for caution in (caution for own in known for caution in cautions(own)):
@@ -82,25 +83,25 @@ def _apart(model: Model) -> list[Model]:
     return models
 
 
-def _as_text(model: Model, known: dict[str, Any]) -> str:
+def _as_text(model: Model, known: Json) -> str:
     notes = "\n".join(["Notes", *(f"  {text.printable(note)}" for note in _notes(model, known))])
     inferred = [part(known, _SHOWN) for part in (inference.estimates, inference.credible_sets) if "inference" in known]
     return "\n\n".join(filter(None, [title(model, known), _scores(model, known), _features(model), *inferred, notes]))
 
 
-def title(model: Model, known: dict[str, Any]) -> str:
+def title(model: Model, known: Json) -> str:
     used = f"{len(known['coefficients']):,} of {known['features']:,} features"
     return f"{text.printable(known['target'] or 'Model', 48)}: {known['loss']} loss, {known['rows']:,} rows, {used}"
 
 
-def scored_rows(model: Model, known: dict[str, Any]) -> str:
+def scored_rows(model: Model, known: Json) -> str:
     if known["holdout"]:
         return f"on {known['holdout']['rows']:,} held-out rows"
     config = contents(model).description.config
     return "on the training rows" + ", net of the offset" * config.offset
 
 
-def _scores(model: Model, known: dict[str, Any]) -> str:
+def _scores(model: Model, known: Json) -> str:
     if not known["scores"]:
         return ""
     names = _SCORES | {"loss": contents(model).description.config.loss.common_name}
@@ -131,7 +132,7 @@ def _features(model: Model) -> str:
     return f"Strongest features\n{table}{text.more(len(fitted.columns), _SHOWN)}"
 
 
-def cautions(known: dict[str, Any]) -> Iterator[str]:
+def cautions(known: Json) -> Iterator[str]:
     scores = {name: pair["model"] / (pair["baseline"] or np.inf) for name, pair in known["scores"].items()}
     left = scores["rmse"] ** 2 if "rmse" in scores else scores.get("loss", 1)
     used = len(known["coefficients"])
@@ -140,16 +141,10 @@ def cautions(known: dict[str, Any]) -> Iterator[str]:
         yield f"The fit is all but exact, so the target may leak into {names}. --ignore any that is not known in time."
 
 
-def _notes(model: Model, known: dict[str, Any]) -> Iterator[str]:
+def _notes(model: Model, known: Json) -> Iterator[str]:
     config, recipe = contents(model).description.config, opening.recipe_of(model) or Recipe()
-    if config.loss.has_classes and not config.loss.is_joint:
-        yield "Coefficients are log-odds of {1!r} against {0!r}.".format(
-            *map(recipe.spelled, known["classes"] or (0, 1))
-        )
-    elif config.loss.is_joint:
-        yield "Coefficients add to each class's score. The probabilities are the softmax of those."
-    elif not config.loss.in_target_units:
-        yield "Coefficients act on the logarithm of the prediction."
+    if config.loss.meaning:
+        yield config.loss.meaning.format(*map(recipe.spelled, known["classes"] or (0, 1)))
     yield from cautions(known)
     if known["filled"]:
         listed = text.listed(f"{name} ({count:,})" for name, count in known["filled"].items())
@@ -160,5 +155,5 @@ def _notes(model: Model, known: dict[str, Any]) -> Iterator[str]:
         yield f"Text values without an indicator (rare or late; see --max-levels): {known['unlisted_levels']:,}."
     if known["left_out"]:
         yield f"Columns left out: {text.listed(known['left_out'])}."
-    ours, naive = (_rounded(np.mean(known[name])) for name in ("progressive_loss", "baseline_loss"))
+    ours, naive = (_rounded(float(np.mean(known[name]))) for name in ("progressive_loss", "baseline_loss"))
     yield f"Progressive loss, of each row before it was learned: {ours} (baseline {naive})."

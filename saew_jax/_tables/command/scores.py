@@ -34,15 +34,14 @@ class Scorer:
         self.points = Points(np.zeros(0), np.zeros((0, len(self._config.losses))), np.zeros(0))
 
     def add_predictions(self, linear: np.ndarray, y: np.ndarray, weights: np.ndarray, offsets: Host) -> None:
-        config, constant = self._config, np.tile(self._contents.fitted.baselines, (len(y), 1))
-        constant = (-np.logaddexp(0, -constant) if config.loss.is_joint else constant) + offsets
+        config, constant = self._config, self._config.loss.constants(self._contents.fitted.baselines) + offsets
         for side, each in enumerate((linear, constant)):
             for name, values in self._terms(each, y).items():
                 self._sums.setdefault(name, np.zeros(2))[side] += weights @ values
         total, shift = self._weight + weights.sum(), weights @ (y - self._mean)
         self._squares += weights @ (y - self._mean) ** 2 - shift**2 / total
         self.rows, self._weight, self._mean = self.rows + len(y), total, self._mean + shift / total
-        if config.loss.has_classes and not config.loss.is_joint:
+        if config.loss.has_classes and len(config.losses) == 1:
             self._rank(linear[:, 0], y, weights)
         self._draw(config.predictions(linear), y, weights)
 

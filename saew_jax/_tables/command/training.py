@@ -60,8 +60,8 @@ def resumed(options: argparse.Namespace) -> tuple[Model | None, int]:
     if not os.path.exists(path):
         if options.out and os.path.exists(options.out):
             raise ValueError(
-                f"There is no checkpoint at {path}, and {options.out} is a finished model. `saew update` teaches it more "
-                "rows. To replace it, leave out --resume."
+                f"There is no checkpoint at {path}, and {options.out} is a finished model. `saew update` teaches it "
+                "more rows. To replace it, leave out --resume."
             )
         notices.tell(f"There is no checkpoint at {path}, so the fit starts from the first row.")
         return None, 0

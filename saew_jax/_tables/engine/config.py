@@ -1,12 +1,12 @@
 """The settings of a one-pass fit, and the sizes that follow from them."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from saew_jax._arrays import Host
 from saew_jax._losses import Loss
+from saew_jax._losses.base import Group
 
 from .constraints import Constraints
 
@@ -40,19 +40,12 @@ _PER_HALF_LIFE = 2
 _SPARSE_READING_ROWS = 8192
 
 
-class Group(NamedTuple):
-    """Heads that the solver fits together: all the classes of a multinomial, or else one."""
-
-    loss: Loss
-    heads: slice
-
-
 @dataclass(frozen=True)
 class Config:
     dim: int
     losses: tuple[Loss, ...]  # one for each head; they differ only in their numbers
     constraints: Constraints = field(default_factory=Constraints)
-    refit: bool = True
+    uses_grid: bool = False  # whether SAEW's grid is the model, as with `refit=False`
     half_life: float | None = None
     sparse: bool = False
     memory_limit: float = MEMORY_LIMIT
@@ -71,9 +64,7 @@ class Config:
     @property
     def groups(self) -> list[Group]:
         """The grid learns each class against the rest, so beside it the solver does too."""
-        if self.loss.is_joint and self.refit:
-            return [Group(self.loss, slice(0, len(self.losses)))]
-        return [Group(loss, slice(head, head + 1)) for head, loss in enumerate(self.losses)]
+        return Loss.groups(self.loss, self.losses) if self.uses_grid else self.loss.groups(self.losses)
 
     @property
     def has_many_targets(self) -> bool:
@@ -88,17 +79,17 @@ class Config:
     @property
     def is_entrywise(self) -> bool:
         """Whether the sparse learner leads, at a cost that follows the non-zeros."""
-        return self.sparse and self.refit
+        return self.sparse and not self.uses_grid
 
     @property
     def solves_in_stream(self) -> bool:
         """Whether the solver leads. Otherwise an online learner does, and the solver waits for the last row."""
-        return self.refit and not self.sparse
+        return not (self.uses_grid or self.sparse)
 
     @property
     def has_sample(self) -> bool:
         """SAEW shrinks every column, so the kept ones need the solver."""
-        return self.refit or bool(self.constraints.keep)
+        return not self.uses_grid or bool(self.constraints.keep)
 
     @property
     def longest_gap(self) -> float:
@@ -189,9 +180,8 @@ class Config:
 
     def row_losses(self, linear: Host, y: Host) -> Host:
         """The mean over the quantiles, or the log loss of a row's own class."""
-        if self.loss.is_joint:
-            return self.loss.value(linear.T, self.targets(y)).sum(0)
-        return np.mean([loss.value(p, y) for loss, p in zip(self.losses, linear.T, strict=True)], 0)
+        groups = self.loss.groups(self.losses)
+        return np.mean([loss.value(linear.T[heads], self.targets(y, heads)).sum(0) for loss, heads in groups], 0)
 
     def decay(self, age: int | Host) -> Host:
         """The factor on the weight of a row once `age` more have come."""

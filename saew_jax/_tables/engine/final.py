@@ -14,8 +14,8 @@ _COSTLY_SAMPLING = 0.015
 def fitted(config: Config, state: Stream) -> Fitted:
     config = vocabulary.inner(config, state.vocabulary)
     units, solutions = summary.units(config, state.summary), list(state.solutions)
-    if config.loss.is_joint and not config.refit:
-        solutions = linear.as_scores(solutions, units, config.constraints)
+    if config.uses_grid:
+        solutions = linear.as_scores(config, solutions, units)
     models = [each.model for each in solutions]
     used = np.flatnonzero(np.any([model.coef != 0 for model in models], 0))
     numbers = used if state.vocabulary is None else state.vocabulary[used]
@@ -28,7 +28,7 @@ def fitted(config: Config, state: Stream) -> Fitted:
     return Fitted(
         columns=np.sort(numbers),
         coef=coef + 0.0,  # no negative zeros
-        intercepts=intercepts - intercepts.mean() * config.loss.is_joint,
+        intercepts=config.loss.centred(intercepts),
         means=state.summary.columns.mean[used],
         sd=state.summary.columns.sd[used],
         baselines=np.array([each.baseline for each in units]),
@@ -49,7 +49,7 @@ def suffered_from_order(config: Config, state: Stream) -> bool:
 
 
 def _members(config: Config, state: Stream, head: int) -> dict[str, float]:
-    if not config.refit:
+    if config.uses_grid:
         return grid.members(state.learners[head])
     share = float(state.is_online[head])
     return {"refit": 1 - share} | ({"sparse": share} if state.learners else {})

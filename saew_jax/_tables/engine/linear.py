@@ -92,9 +92,11 @@ def cut(units: Units, models: Sequence[Linear], constraints: Constraints, size: 
     return [through_means(units, at_means(units, model), model.coef * chosen) for model in models]
 
 
-def as_scores(solutions: Sequence[Solution], units: Sequence[Units], constraints: Constraints) -> list[Solution]:
+def as_scores(config: Config, solutions: Sequence[Solution], units: Sequence[Units]) -> list[Solution]:
     """For a softmax, from each class's log-odds against the rest. Near a chance p, a score moves 1 - p times as far."""
-    scores = []
+    if not config.loss.is_joint:
+        return list(solutions)
+    scores, constraints = [], config.constraints
     for (model, *_), own in zip(solutions, units, strict=True):
         p = float(sigmoid(np.asarray(own.baseline))) if constraints.intercept else 1 / len(units)
         score = np.log(p) + (1 - p) * (at_means(own, model) - own.baseline)

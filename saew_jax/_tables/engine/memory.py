@@ -28,11 +28,11 @@ def needed(config: Config, width: int | None = None) -> int:
     rows = (_PAGE_BYTES * config.page_rows_after(float("inf")) + _SAMPLE_BYTES * beyond_page) * config.dim
     if config.sparse:
         rows = _PAGE_BYTES * config.page_entries * config.has_sample + _COLUMN_BYTES * config.dim
-    held, joined = config.least_sample_rows + beyond_page, heads if config.loss.is_joint else 1
+    held, joined = config.least_sample_rows + beyond_page, heads // len(config.loss.groups(config.losses))
     solve = _SOLVE_BYTES * size * (held + size * joined)
     if config.has_many_targets:
         rows += _TARGET_BYTES * heads * max(held, config.page_rows)
-    learners = _SPARSE_BYTES * (heads + _PRIOR_HEADS) if config.refit else _GRID_BYTES * (heads + 1)
+    learners = _SPARSE_BYTES * (heads + _PRIOR_HEADS) if not config.uses_grid else _GRID_BYTES * (heads + 1)
     return learners * width + rows + solve
 
 

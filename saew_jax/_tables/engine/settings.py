@@ -30,7 +30,7 @@ def configure(
     chosen = losses.named(losses.FOR_MANY_CLASSES if len(classes or ()) > 2 else loss).at_power(power)
     heads = chosen.heads(quantile, len(classes) if classes else 2)
     constraints = Constraints(max_features=_cap(max_features))
-    return Config(dim, heads, constraints, _flag("refit", refit), _half_life(half_life), sparse, classes=classes)
+    return Config(dim, heads, constraints, not _flag("refit", refit), _half_life(half_life), sparse, classes=classes)
 
 
 def is_wide(columns: int, entries: float) -> bool:

@@ -40,7 +40,7 @@ class Stream(NamedTuple):
         constants = (Linear(each.baseline, np.zeros(config.dim)) for each in summaries.units(config, summary))
         solutions = tuple(Solution(each, FIRST_SMOOTHING) for each in constants)
         if not config.solves_in_stream:
-            learners = (sparse.State.blank(config.dim) if config.refit else grid.init(config),) * heads
+            learners = (sparse.State.blank(config.dim) if not config.uses_grid else grid.init(config),) * heads
         return Stream(summary, solutions, 0, learners, np.full(heads, bool(learners)), progressive.init(heads), columns)
 
     def is_crowded(self, config: Config) -> bool:
@@ -52,7 +52,9 @@ class Stream(NamedTuple):
 
     def shares(self, config: Config) -> Host:
         """Of each of the `EXPERTS` in each head's predictions."""
-        return np.where(self.is_online, "sparse" if config.refit else "grid", "refit")[:, None] == np.array(EXPERTS)
+        return np.where(self.is_online, "sparse" if not config.uses_grid else "grid", "refit")[:, None] == np.array(
+            EXPERTS
+        )
 
     def widened(self, config: Config, columns: Host) -> "Stream":
         """With a larger vocabulary."""
@@ -70,7 +72,7 @@ class Stream(NamedTuple):
     def shifted(self, config: Config, shift: Host) -> "Stream":
         """As if every row so far, all dense, had been X + shift."""
         learners = self.learners
-        if config.refit:
+        if not config.uses_grid:
             learners = tuple(each._replace(basis=each.basis.shifted(shift)) for each in learners)
         return self._replace(summary=summaries.shifted(self.summary, shift), learners=learners)
 

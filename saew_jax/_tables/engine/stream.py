@@ -27,7 +27,7 @@ _SHORT = 2048
 
 def learn(config: Config, old: Stream, rows: Rows, is_last: bool, mesh: Mesh | None) -> Stream:
     """Learn from a page, and keep no view of it. After the last one, the state is only fit to be read."""
-    every = 2 if config.has_many_targets and config.refit else 1  # a solve for each target is dear
+    every = 2 if config.has_many_targets and not config.uses_grid else 1  # a solve for each target is dear
     new, pages = old, schedule.short_pages(old.summary.rows, len(rows.y), every)
     if config.is_entrywise:
         (new, rows), pages = _in_vocabulary(config, old, rows), [(0, len(rows.y))]
@@ -63,7 +63,7 @@ def _predicted(config: Config, old: Stream, rows: Rows, mesh: Mesh | None) -> tu
     """The forecasts, (heads, rows). The moments count the rows, and any online learner learns them."""
     before, learners, summary = old.summary, old.learners, summaries.counted(config, old.summary, rows)
     units, forecasts = summaries.units(config, summary), np.zeros((len(config.losses), len(rows.y)))
-    if not config.refit:
+    if config.uses_grid:
         # Its forecasts are measured from a baseline that has not seen their targets.
         baselines = (summaries.baseline(config, loss, before.target) for loss in config.losses)
         units = [each._replace(baseline=baseline) for each, baseline in zip(units, baselines, strict=True)]
@@ -89,7 +89,7 @@ def _with_solver_leading(config: Config, old: Stream, rows: Rows, is_last: bool)
 def _with_learner_leading(config: Config, old: Stream, rows: Rows, is_last: bool) -> Stream:
     if not (is_last or config.has_sample):
         return old
-    new = _finished(config, old, rows) if is_last and config.refit else old
+    new = _finished(config, old, rows) if is_last and not config.uses_grid else old
     new = new._replace(solutions=drafts(config, new, is_last), solved=old.summary.rows)
     if is_last and not _needs_solver(config, new):
         return new
@@ -100,7 +100,7 @@ def _with_learner_leading(config: Config, old: Stream, rows: Rows, is_last: bool
 
 def _needs_solver(config: Config, stream: Stream) -> bool:
     """A solve costs the square of the columns in use. A drifting target misleads an online learner, and not it."""
-    if not config.refit:
+    if config.uses_grid:
         return config.has_sample
     is_short = stream.summary.rows * len(stream.solutions) <= _SHORT
     return not stream.is_crowded(config) or is_short or stream.is_sorted(config)
@@ -124,7 +124,7 @@ def solved(config: Config, old: Stream, is_final: bool) -> Stream:
     """With a new solution, and the choice between that and the sparse learner's."""
     summary = summaries.gathered(config, old.summary)
     new = old._replace(summary=summary, solved=summary.rows)
-    if not config.refit:
+    if config.uses_grid:
         no_others = np.zeros((len(config.losses), config.dim), bool)
         return new._replace(solutions=solver.refitted(config, summary, old.solutions, no_others))
     new, rivals = new._replace(solutions=solver.solve(config, summary, old.solutions, is_final)), old.solutions
@@ -159,9 +159,9 @@ def drafts(config: Config, stream: Stream, is_final: bool) -> tuple[Solution, ..
     """The online learner's models, as the solver would give them."""
     units, found = summaries.units(config, stream.summary), []
     for state, own in zip(stream.learners, units, strict=True):
-        if config.refit:
+        if not config.uses_grid:
             found.append(sparse.draft(config, state, own, is_final))
         else:  # its residuals may be as wide as the target
             smoothing = Smoothing(*(each * (own.unit or 1) for each in FIRST_SMOOTHING))
             found.append(Solution(grid.model(config, state, own), smoothing))
-    return tuple(linear.as_scores(found, units, config.constraints) if config.loss.is_joint and config.refit else found)
+    return tuple(found if config.uses_grid else linear.as_scores(config, found, units))

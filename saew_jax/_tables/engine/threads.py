@@ -39,7 +39,7 @@ class _Limit:
         self._users, self._before = 0, dict[LibController, int]()
 
     def _set(self, counts: dict[LibController, int]) -> dict[LibController, int]:
-        """Returns the earlier ones. threadpoolctl ignores all threads but the last to set one, until it leaves a `with`."""
+        """Returns the earlier ones. threadpoolctl heeds only the last thread to set one, until that leaves a `with`."""
         before = {pool: pool.num_threads for pool in counts}
         with self._no_pool.limit():
             for pool, count in counts.items():

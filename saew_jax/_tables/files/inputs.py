@@ -57,7 +57,7 @@ class _Streams(io.RawIOBase):
                 return len(data)
 
 
-def _zstd(file: IO[bytes]) -> Any:
+def _zstd(file: IO[bytes]) -> pa.NativeFile:
     return pa.CompressedInputStream(io.BufferedReader(_Borrowed(b"", file)), "zstd")
 
 

@@ -57,7 +57,7 @@ class Piece(NamedTuple):
     data: Any
 
 
-class Table(Protocol):
+class Source(Protocol):
     names: list[str]
     reading: Reading  # as it was found to be
     index: set[str]  # the names of columns that the file marks as labels of its rows

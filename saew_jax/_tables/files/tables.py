@@ -11,7 +11,7 @@ import pyarrow as pa
 from . import parquet, parts, sheets, sources
 from .delimited import Delimited
 from .inputs import Input
-from .sources import Cells, EmptyError, Hints, Piece, Table
+from .sources import Cells, EmptyError, Hints, Piece, Source
 
 # Batches grow to this many pieces, which hides the work on each column, and by one piece after this many.
 _LARGEST_BATCH, _PIECES_PER_GROWTH = 8, 3
@@ -103,7 +103,7 @@ class Joined:
 
     def __init__(self, files: Files, hints: Hints, cut: int, template: Template | None = None) -> None:
         self._files, self._hints, self._cut, self.can_restart = files, hints, cut, files.can_restart
-        self._unread: Iterator[tuple[Part, Table]] | None = None
+        self._unread: Iterator[tuple[Part, Source]] | None = None
         self.template = template or self._from_first()
         self.names = self.template.names
 
@@ -117,7 +117,7 @@ class Joined:
         later = self._hints._replace(usual=replace(table.reading, names=table.names), expected=table.names, targets=())
         return Template(part.label, _names(part, table), later)
 
-    def _tables(self) -> Iterator[tuple[Part, Table]]:
+    def _tables(self) -> Iterator[tuple[Part, Source]]:
         is_first = True
         for part in self._files:
             with contextlib.suppress(EmptyError):
@@ -132,7 +132,7 @@ class Joined:
             ((pieces_of(table.pieces(), part.label), self._parser(part, table)) for part, table in tables), self._cut
         )
 
-    def _parser(self, part: Part, table: Table) -> Callable[..., Cells]:
+    def _parser(self, part: Part, table: Source) -> Callable[..., Cells]:
         names = _names(part, table)
         order = self._order(names, part.label)
 
@@ -165,11 +165,11 @@ class Joined:
         return [places.get(sources.key(name), len(names)) for name in self.names]
 
 
-def _names(part: Part, table: Table) -> list[str]:
+def _names(part: Part, table: Source) -> list[str]:
     return [*table.names, *(name for name in part.constants if name not in table.names)]
 
 
-def _table(part: Part, hints: Hints) -> Table:
+def _table(part: Part, hints: Hints) -> Source:
     source, kind = part.source, hints.asked.format
     if kind == "parquet" or (kind is None and parquet.looks_like(source.head)):
         return parquet.Parquet(source, hints.asked.decimal)

@@ -1,7 +1,6 @@
 """What a cell of an Arrow column holds: a number as people write them, a word, or nothing."""
 
 import functools
-from collections import Counter
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -110,10 +109,9 @@ def _parsed(words: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     return values, ~valid & words.is_valid().to_numpy(zero_copy_only=False)
 
 
-def units(words: pa.Array, counts: np.ndarray) -> Counter[str]:
-    """How many cells have each after a number, as 39.1 mm has. Each of the `words` stands for so many."""
-    distinct, codes = coded(pc.struct_field(pc.extract_regex(words, _WITH_UNIT), "unit"))
-    return Counter(dict(zip(distinct, np.bincount(codes + 1, counts)[1:].tolist(), strict=True)))
+def units(column: pa.Array) -> tuple[list[str], np.ndarray]:
+    """Those that follow a number, as in 39.1 mm, `coded`."""
+    return coded(pc.struct_field(pc.extract_regex(words(column, ()), _WITH_UNIT), "unit"))
 
 
 def decimal_mark(columns: Mapping[str, pa.Array], delimiter: str | None, usual: str | None) -> str | None:

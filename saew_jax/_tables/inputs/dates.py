@@ -54,6 +54,16 @@ class Stamps(NamedTuple):
     zone: str | None  # the name of that clock
     stray: Host  # whether the cell holds something else
 
+    @property
+    def walls(self) -> Host:
+        """The distinct ones, in order."""
+        return np.unique(self.wall[~np.isnan(self.wall)])
+
+    @property
+    def days(self) -> Host:
+        """Since 1970, in UTC if the offset is known."""
+        return (self.wall - np.nan_to_num(self.offset)) / DAY
+
 
 def stamps(column: pa.Array, missing: Collection[str], decimal: str, spelling: Spelling) -> Stamps:
     none, is_fine = np.full(len(column), np.nan), np.zeros(len(column), bool)
@@ -153,8 +163,7 @@ def spelled(column: pa.Array, day_first: bool | None) -> Spelling:
     """As the distinct cells show it. Without a day past 12, the order is the one that alone makes a regular series."""
 
     def days(spelling: Spelling) -> Host:
-        wall = stamps(column, (), ".", spelling).wall
-        return np.unique(wall[~np.isnan(wall)] // DAY)
+        return np.unique(stamps(column, (), ".", spelling).walls // DAY)
 
     def is_regular(order: bool) -> bool:
         steps = np.diff(days(Spelling(order)))

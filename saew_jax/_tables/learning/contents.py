@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
     from ..engine.feeding import Learner
     from ..engine.forecaster import Forecaster
-    from .inferring import Table
+    from .inferring import Inference
 
 
 Predict: TypeAlias = Callable[["Host | csr_array"], Host]
@@ -127,7 +127,7 @@ class Contents:
         return self.source.live if isinstance(self.source, Stored) else self.source
 
     @functools.cached_property
-    def estimates(self) -> "Table":
+    def estimates(self) -> "Inference":
         from . import inferring
 
         return inferring.table(self.live.learner, self.fitted, self.description.encoding)

@@ -25,8 +25,8 @@ from .chunks import Layout
 from .contents import Contents, Live
 
 if TYPE_CHECKING:
+    from ..terms.column import Asked
     from ..terms.seen import Seen
-    from ..terms.survey import Asked
 
 
 @dataclass(frozen=True)
@@ -69,21 +69,24 @@ class Options:
 
 def surveyed(parts: Sequence[Mapping[str, "Seen"]], asked: "Asked") -> Encoding:
     """For frames, with a warning for each column that is not taken as it is."""
-    from ..terms import survey
+    from ..terms import column, survey
 
-    plan = survey.planned(parts, asked, NARROW)
+    plan = survey.Survey(parts, asked, NARROW)
     remedies = {
-        survey.DATES: " (calendar= expands them into the hour, the weekday and so on)",
+        column.DATES: " (calendar= expands them into the hour, the weekday and so on)",
         **dict.fromkeys(
-            [survey.INDEX, survey.IDENTIFIERS], " (keep= uses it, and a categorical type makes levels of it)"
+            [column.INDEX, column.IDENTIFIERS], " (keep= uses it, and a categorical type makes levels of it)"
         ),
-        survey.FREE_TEXT: " (a categorical type keeps it)",
+        column.FREE_TEXT: " (a categorical type keeps it)",
     }
     left_out = [(name, f"is left out as {reason}{remedies.get(reason, '')}") for name, reason in plan.left_out.items()]
     if not plan.encoding.sources:
         reasons = "; ".join(f"{name!r} {what}" for name, what in left_out[:3])
         raise ValueError(f"X is empty: it has no column to learn from. {reasons}".strip())
-    for name, what in [*plan.remarks, *left_out] if asked.dialect is None else ():
+    remarks = [
+        (name, what + ". A categorical type keeps its levels" * ("as numbers" in what)) for name, what in plan.remarks
+    ]
+    for name, what in [*remarks, *left_out] if asked.dialect is None else ():
         warn(f"X column {name!r} {what}.")
     return plan.encoding
 

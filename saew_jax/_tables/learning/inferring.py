@@ -32,7 +32,7 @@ _OTHER_ROWS = 8
 _ROUNDING = 1e-6  # of an estimate from float32 rows, which is all that an exact fit has
 
 
-class Table(NamedTuple):
+class Inference(NamedTuple):
     estimates: Estimates  # each array is (heads, dim)
     references: list[int]
     undetermined: list[int]  # columns that vary, and should have an estimate
@@ -110,7 +110,7 @@ def table(
     encoding: Encoding | None,
     pages: Iterable[dependence.Page] | None = None,
     max_lag: int | None = None,
-) -> Table:
+) -> Inference:
     """With `pages`, the errors are for their clusters, or for that many lags."""
     config, heads = learner.config, dict[int, Inferred]()
     firsts = [Estimates.unknown(config.dim)] * len(config.losses)
@@ -131,7 +131,7 @@ def table(
     first = _stacked(firsts)
     is_lost = np.isinf(first.standard_error).any(0)
     is_lost[references + (_factors(encoding)[1] if encoding else [])] = False
-    found = Table(first, references, np.sort(solved.varying[is_lost[solved.varying]]).tolist(), is_partial)
+    found = Inference(first, references, np.sort(solved.varying[is_lost[solved.varying]]).tolist(), is_partial)
     if pages is None or not heads:
         return found
     own = replace(config, losses=tuple(config.losses[number] for number in heads))

@@ -19,6 +19,7 @@ from .model import Model, contents
 with _extras.needing("sklearn"):
     from sklearn.base import BaseEstimator, RegressorMixin
     from sklearn.metrics import d2_tweedie_score, r2_score
+    from sklearn.utils import Tags
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 _INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
@@ -50,7 +51,7 @@ class Estimator(BaseEstimator):
         self.intercept = intercept
         self.calendar = calendar
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.allow_nan = True
         return tags
@@ -76,12 +77,12 @@ class Estimator(BaseEstimator):
             return validate_data(self, X, y, reset=first, **demands, **_INPUT)
         return self._frame(X, first), column_or_1d(y, warn=True)
 
-    def _frame(self, X: object, first: bool) -> Any:
+    def _frame(self, X: object, first: bool) -> object:
         if first:
             validate_data(self, X, skip_check_array=True)
         return X
 
-    def _learn(self, X: object, y: Any, first: bool, classes: Any = None, **per_row: Any) -> Self:
+    def _learn(self, X: object, y: Any, first: bool, classes: object = None, **per_row: Any) -> Self:
         options = {name: np.asarray(value, object).tolist() for name, value in self._options().items()}
         if first:
             self._has_gaps = isinstance(X, np.ndarray) and bool(np.isnan(X).any())
@@ -135,7 +136,7 @@ class Estimator(BaseEstimator):
         return self._as_fitted(X if is_checked else validate_data(self, X, reset=False, **_INPUT))
 
     def _as_fitted(self, X: object) -> object:
-        """An array with gaps is learned as a frame. Selectors pass gaps on only to an estimator that takes them in both."""
+        """An array with gaps is learned as a frame, since a selector passes gaps on only if arrays may have them."""
         if not (self._has_gaps and isinstance(X, np.ndarray)):
             return X
         import pyarrow
@@ -144,10 +145,10 @@ class Estimator(BaseEstimator):
 
 
 class Regressor(RegressorMixin, Estimator):
-    def _metric(self, y: Any, predicted: Any, sample_weight: object) -> float:
+    def _metric(self, y: Any, predicted: np.ndarray, sample_weight: object) -> float:
         return r2_score(y, predicted, sample_weight=sample_weight)
 
-    def fit(self, X: object, y: Any, sample_weight: object = None, offset: object = None) -> Self:
+    def fit(self, X: object, y: object, sample_weight: object = None, offset: object = None) -> Self:
         """Learn anew, in one pass.
 
         Args:
@@ -156,7 +157,7 @@ class Regressor(RegressorMixin, Estimator):
         X, y = self._checked(X, y, True, y_numeric=True)
         return self._learn(X, y, True, sample_weight=sample_weight, offset=offset)
 
-    def partial_fit(self, X: object, y: Any, sample_weight: object = None, offset: object = None) -> Self:
+    def partial_fit(self, X: object, y: object, sample_weight: object = None, offset: object = None) -> Self:
         """Go on with more rows.
 
         Args:
@@ -176,7 +177,7 @@ class Regressor(RegressorMixin, Estimator):
         predictions = self._fitted().predict(self._rows(X), offset=offset)
         return predictions if arrays.is_dask(predictions) else np.asarray(predictions)
 
-    def score(self, X: object, y: Any, sample_weight: object = None, offset: object = None) -> float:
+    def score(self, X: object, y: object, sample_weight: object = None, offset: object = None) -> float:
         """R². Under a logarithmic link, the share of the deviance that is explained, as in scikit-learn.
 
         Of many targets it is their mean.
@@ -197,7 +198,7 @@ class Regressor(RegressorMixin, Estimator):
             )
         return float(np.mean(scores))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
@@ -214,7 +215,7 @@ class Regressor(RegressorMixin, Estimator):
 
 
 class LogLinked(Regressor):
-    def _metric(self, y: Any, predicted: Any, sample_weight: object) -> float:
+    def _metric(self, y: Any, predicted: np.ndarray, sample_weight: object) -> float:
         """scikit-learn refuses a prediction of zero, which is right for a row with no exposure."""
         y, predicted, loss = np.ravel(y), np.asarray(predicted), contents(self.model_).description.config.loss
         assert isinstance(loss, LogLink)
@@ -224,7 +225,7 @@ class LogLinked(Regressor):
             y[counted], predicted[counted], sample_weight=weights[counted], power=loss.variance_power
         )
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         # It takes many targets too, but scikit-learn's check of that passes negative ones.
         tags.target_tags.positive_only, tags.target_tags.multi_output = True, False

@@ -111,11 +111,11 @@ def model_of(given: Chunk, options: Options, record: Record | None = None) -> Mo
         raise ValueError("X is empty: the iterator gave no chunk.")
     calendar, encoding = options.calendar_columns(first.X), None
     if arrays.is_frame(first.X):
-        from ..terms import seen, survey
+        from ..terms import column, seen
 
         first = first._replace(X=(frame := arrays.frame(first.X, "X")))
         kept = list(map(str, options.kept(frame.names)))
-        asked = survey.Asked(calendar, kept=kept, is_whole=given.y is not None, with_means=record is None)
+        asked = column.Asked(calendar, kept=kept, is_whole=given.y is not None, with_means=record is None)
         encoding = describing.surveyed([seen.of(frame, calendar)], asked)
     start, bar = started(first, options, encoding, is_backtest=record is not None), bar_for(given.X, options.progress)
     return Model(loop.learned(start, itertools.chain([first], source), options.mesh, bar, record).solved())

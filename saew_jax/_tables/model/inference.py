@@ -17,7 +17,7 @@ from ..learning.chunks import Chunk
 from ..learning.contents import Contents
 from ..learning.dependence import Labels, Page
 from ..learning.encoder import Encoder
-from ..learning.inferring import Table
+from ..learning.inferring import Inference
 from ..storage.description import Description
 from .summary import Summary
 
@@ -30,7 +30,7 @@ def checked_level(level: object) -> float:
     return float(level)
 
 
-def of_arguments(inside: Contents, given: Chunk, cluster: object, max_lag: object) -> Table:
+def of_arguments(inside: Contents, given: Chunk, cluster: object, max_lag: object) -> Inference:
     if cluster is None and max_lag is None:
         if any(each is not None for each in given):
             raise ValueError("inference reads rows again only for a cluster or a max_lag. Pass one, or no rows.")
@@ -47,7 +47,9 @@ def of_arguments(inside: Contents, given: Chunk, cluster: object, max_lag: objec
     return second_pass(inside, chunks.each(given), max_lag, labels)
 
 
-def second_pass(inside: Contents, source: Iterable[Chunk], max_lag: object, clusters: Iterator[int] | None) -> Table:
+def second_pass(
+    inside: Contents, source: Iterable[Chunk], max_lag: object, clusters: Iterator[int] | None
+) -> Inference:
     """`clusters` has the number of each row's, by the time that its chunk has come."""
     learned, description = inside.fitted.rows, inside.description
     lag = int(max_lag) if isinstance(max_lag, Integral) and not isinstance(max_lag, bool) else None
@@ -78,7 +80,7 @@ def _labels(cluster: object) -> Host:
     return numbers
 
 
-def presented(description: Description, table: Table, level: float) -> Summary:
+def presented(description: Description, table: Inference, level: float) -> Summary:
     """With the warnings that it calls for."""
     for caution in cautions(description, table):
         warn(caution)
@@ -96,7 +98,7 @@ def presented(description: Description, table: Table, level: float) -> Summary:
     return found
 
 
-def cautions(description: Description, table: Table) -> Iterator[str]:
+def cautions(description: Description, table: Inference) -> Iterator[str]:
     def names(columns: Sequence[int]) -> str:
         return text.listed(repr(description.name_of(column)) for column in columns)
 

@@ -300,7 +300,7 @@ class Model:
     def _repr_html_(self) -> str:
         return as_html(self._contents.description, self._contents.fitted, _SHOWN)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         buffer = io.BytesIO()
         self._write(buffer, resumable=True)
         return _from_bytes, (buffer.getvalue(),)

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +10,10 @@ from saew_jax import _text as text
 
 from ..engine.result import Fitted
 from ..storage.description import Description
+
+if TYPE_CHECKING:
+    import pandas
+    import polars
 
 _SHOWN = 60  # rows of a summary, as for a frame
 _SHOWN_TARGETS = 6  # side by side
@@ -20,12 +24,12 @@ class Summary(dict[str, list[Any]]):
 
     references: Sequence[str] = ()  # in `Model.inference`: the level of each factor that its others are measured from
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         import pandas
 
         return pandas.DataFrame(self)
 
-    def to_polars(self) -> Any:
+    def to_polars(self) -> "polars.DataFrame":
         import polars
 
         return polars.DataFrame(self)
@@ -101,8 +105,8 @@ def _notes(description: Description, fitted: Fitted, most: int | None) -> list[s
     ours, naive = np.mean(fitted.progressive_loss), np.mean(fitted.baseline_loss)
     of_what = ", for a class against the rest" if config.loss.is_joint else ""
     lines.append(f"Progressive loss{of_what}: {ours:.6g} (baseline {naive:.6g})")
-    if config.classes and not config.loss.is_joint:
-        lines.append(text.printable("Coefficients are log-odds of {1!r} against {0!r}.".format(*config.classes)))
+    if config.classes:
+        lines.append(text.printable(config.loss.meaning.format(*config.classes)))
     if filled := description.filled:
         named = ", ".join(f"{text.printable(name, 32)} {count:,}" for name, count in list(filled.items())[:5])
         lines.append(f"Missing values filled: {sum(filled.values()):,} ({named}{', ...' * (len(filled) > 5)})")

@@ -56,7 +56,7 @@ def _sync(folder: str) -> None:
             os.close(descriptor)
 
 
-def write(file: IO[bytes], header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+def write(file: IO[bytes], header: Mapping[str, object], arrays: Mapping[str, np.ndarray]) -> None:
     # ZipInfo's fixed date makes equal models equal files.
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, allow_nan=False))

@@ -63,7 +63,7 @@ def to_header(description: Description) -> Json:
         "power": config.loss.power,
         "targets": description.targets._asdict(),
         "several": description.several,
-        "refit": config.refit,
+        "refit": not config.uses_grid,
         "max_features": config.constraints.max_features,
         "half_life": config.half_life,
         "sparse": config.sparse,

@@ -24,7 +24,7 @@ _MOST_MEMORY = 64
 _SINCE_VERSION4 = "state/target/gaps"
 _NAMES, *_HEAD_NAMES = (
     {field: name for name, field in each.items()}
-    for each in (names.STREAM, names.HEAD | names.GRID, names.HEAD | names.SPARSE_LEARNER)
+    for each in (names.STREAM, names.HEAD | names.SPARSE_LEARNER, names.HEAD | names.GRID)
 )
 
 
@@ -105,7 +105,7 @@ def blank_stream(arrays: Arrays, config: Config) -> Stream:
         raise ValueError(f"it claims {config.dim:,} columns, but holds {origin.size:,}")
     dropped = tuple(_blank_dropped(arrays[f"state/{head}/refit/dropped/columns"], config) for head in range(heads))
     blank = Stream.blank(config, summary.blank(config, origin, 0.0, 1.0)._replace(dropped=dropped), columns)
-    if config.refit and (blank.learners or "state/0/sparse/common" in arrays):
+    if not config.uses_grid and (blank.learners or "state/0/sparse/common" in arrays):
         if not _are_distinct(common := arrays.get("state/0/sparse/common", np.arange(0)), config, sparse.MOST_COMMON):
             raise ValueError("its common columns are malformed")
         blank = blank._replace(learners=(sparse.State.blank(config.dim, len(common)),) * heads)
@@ -128,5 +128,5 @@ def _are_distinct(columns: Host, config: Config, most: int) -> bool:
 def _name(path: jax.tree_util.KeyPath, config: Config) -> str:
     field = jax.tree_util.keystr(path, simple=True, separator=".")
     head = re.search(r"\.(\d+)\.", field)
-    known = _NAMES if head is None else _HEAD_NAMES[config.refit]
+    known = _NAMES if head is None else _HEAD_NAMES[config.uses_grid]
     return f"state/{known[field]}" if head is None else f"state/{head[1]}/{known[field.replace(head[0], '.H.')]}"

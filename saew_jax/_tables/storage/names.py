@@ -139,7 +139,8 @@ _SPARSE = {
     **{name: f"basis.{name}" for name in ("counts", "log_scale", "common", "centre", "whitening")},
     "all_rows": "basis.rows",
     **{name: f"past.{name}" for name in ("evidence", "precision", "noise", "means", "at_means", "curvature", "rows")},
-    **{name: f"estimate.{name}" for name in ("theta", "variance", "slack", "intercept")},
+    **{name: f"estimate.{name}" for name in ("theta", "variance", "intercept")},
+    "slack": "estimate.prior_variance",
     **{name: f"estimate.{name}" for name in ("mixtures", "typical", "dispersion", "gap")},
 }
 

@@ -101,7 +101,7 @@ def _learner(old: Arrays, pending: Arrays, config: Config) -> feeding.Learner:
     shared |= dict.fromkeys(["columns/latest_reach", "columns/reach"], np.zeros(config.dim))  # of the empty sample
     arrays = {**pending, **{f"state/{name}": array for name, array in shared.items()}}
     for index, head in enumerate(heads):
-        carried = _carried(head, config) | (_refit(head, shared, config) if config.refit else {})
+        carried = _carried(head, config) | (_refit(head, shared, config) if not config.uses_grid else {})
         arrays |= {f"state/{index}/{name}": array for name, array in carried.items()}
     learner = version2.migrated(arrays, config, with_learners=False)
     state = learner.stream
@@ -116,7 +116,7 @@ def _learner(old: Arrays, pending: Arrays, config: Config) -> feeding.Learner:
 def _sample_size(old: Arrays, config: Config) -> dict[str, Host]:
     """Each row was one observation. Where no plain sum of squared weights was kept, the rows count as even."""
     even = old["stream/rows"] * old["stream/row_weight"] ** 2
-    kept = config.refit and config.half_life is None
+    kept = not config.uses_grid and config.half_life is None
     squared = old["stream/heads/0/refit/work/past/squared_weight"] if kept else np.asarray(even)
     return {"target/observations": old["stream/rows"].astype(float), "target/squared_weight": squared}
 
@@ -165,7 +165,7 @@ def _by_expert(weights: Host, config: Config) -> Host:
     if config.is_entrywise:
         return np.broadcast_to([1.0, 0.0], (*weights.shape[:-1], 2))
     on_grid = weights[..., :_INSTANCES].sum(-1, keepdims=True)
-    return np.concatenate([on_grid, weights[..., _INSTANCES:]], -1) if config.refit else on_grid
+    return np.concatenate([on_grid, weights[..., _INSTANCES:]], -1) if not config.uses_grid else on_grid
 
 
 def _resumed(blank: Any, old: Arrays, units: Units, state: Stream, config: Config) -> Any:
@@ -173,7 +173,7 @@ def _resumed(blank: Any, old: Arrays, units: Units, state: Stream, config: Confi
     weights = old["ensemble/mixer/weights"].astype(float)
     centers = (linear.from_standard(units, center) for center in old["ensemble/grid/current/params/center"])
     solution = _mixture([*centers, *(Linear(row[0], row[1:]) for row in old["experts"])], weights, units)
-    if not config.refit:
+    if config.uses_grid:
         radius = min(_OPTIMISM * old["ensemble/grid/radius"][weights[:_INSTANCES].argmax()], _LARGEST_RADIUS)
         return grid.started_at(blank, solution, units, radius)
     # It takes the diagonal expert's evidence where the solution has no coefficient, and starts at typical scales.

@@ -32,15 +32,15 @@ def migrated(old: Arrays, config: Config, with_learners: bool = True) -> Learner
     heads = [within(f"state/{head}/", old) for head in range(len(config.losses))]
     arrays = {name: array for name, array in old.items() if "/sparse/" not in name}
     arrays |= _history(heads, old["state/rows"], config)
-    if not config.refit:
+    if config.uses_grid:
         summarised = np.arange(config.dim * config.is_exact)
         arrays |= {f"state/{head}/refit/dropped/columns": summarised for head in range(len(heads))}
-    if config.loss.is_joint and config.refit:
+    if config.loss.is_joint and not config.uses_grid:
         arrays |= _for_softmax(old, len(heads))
     with compiling.engine_settings():
         pending = learners.from_arrays({name: old[name] for name in old if not name.startswith("state/")}, config)
         blank = learners.to_arrays(pending._replace(stream=learners.blank_stream(arrays, config)))
-        fresh = ["/is_online", "/sparse/"] + ["/refit/"] * (not config.refit) + ["/grid/"] * (not with_learners)
+        fresh = ["/is_online", "/sparse/"] + ["/refit/"] * (config.uses_grid) + ["/grid/"] * (not with_learners)
         lacking = {name: array for name, array in blank.items() if any(part in name for part in fresh)}
         learner = learners.from_arrays(lacking | arrays, config)
         assert learner.stream is not None
@@ -76,7 +76,7 @@ def _for_softmax(old: Arrays, classes: int) -> dict[str, Host]:
 
 def _converted(config: Config, state: Stream, heads: list[dict[str, Host]]) -> Stream:
     units, known = summary.units(config, state.summary), state.summary
-    if not config.refit and config.constraints.keep:
+    if config.uses_grid and config.constraints.keep:
         drafts = stream.drafts(config, state, is_final=True)
         dropped = (_kept(config, head, draft.model.coef, known) for head, draft in zip(heads, drafts, strict=True))
         return state._replace(summary=known._replace(dropped=tuple(dropped)))
@@ -85,9 +85,7 @@ def _converted(config: Config, state: Stream, heads: list[dict[str, Host]]) -> S
     if state.is_crowded(config) and any(head["diagonal/precision"][0] > 0 for head in heads):
         started = (sparse_learners.from_diagonal(config, state, *each) for each in enumerate(heads))
         state = state._replace(learners=tuple(started))
-    if config.loss.is_joint:
-        state = state._replace(solutions=tuple(linear.as_scores(state.solutions, units, config.constraints)))
-    return state
+    return state._replace(solutions=tuple(linear.as_scores(config, state.solutions, units)))
 
 
 def _kept(config: Config, head: Arrays, coef: Host, known: summary.Summary) -> Dropped:

@@ -23,6 +23,7 @@ from . import number
 from .cycles import CYCLES, Clock, Column
 from .encoding import Encoding, Sheet
 
+NO_DATE = "not a date like 2024-12-31 or 2024-12-31 13:00"
 # The step is this quantile of the intervals between distinct dates, so that gaps and a few stray rows do not move it.
 _STEP_QUANTILE = 0.1
 # A clock that keeps one offset for this long has no summer time.
@@ -44,11 +45,12 @@ class Calendar(number.Number):
     time: str | None = None  # the table's column with the time of day, if it has its own
     kind = "calendar"
 
-    def planned(self, stamps: Stamps, times: Host, labels: list[str]) -> "Calendar":
-        """From the distinct `stamps`, and the distinct `times` of its other column. It appends its labels."""
-        if not len(walls := np.unique(stamps.wall[~np.isnan(stamps.wall)])):
+    def planned(self, columns: Sequence[Stamps], labels: list[str]) -> "Calendar":
+        """From the stamps of its `sources`. It appends its labels."""
+        stamps, walls = columns[0], columns[0].walls
+        if not len(walls):
             raise ValueError(f"The calendar column {self.name!r} has no date in the first rows.")
-        steps = np.diff(times if len(times) > 1 else walls)
+        steps = np.diff(columns[-1].walls)
         step = float(np.quantile(steps, _STEP_QUANTILE)) if len(steps) else 0.0
         cycles = ["day"] if are_times(walls) else [name for name, each in CYCLES.items() if step <= each.longest_step]
         zone, offsets = stamps.zone, [] if stamps.zone else np.unique(stamps.offset[~np.isnan(stamps.offset)]).tolist()
@@ -119,7 +121,7 @@ class Calendar(number.Number):
         if name in frame.periods:
             raise ValueError(f"Column {name!r} has periods that Arrow holds as numbers. Convert them to timestamps.")
         found = self.stamps(name, frame, encoding)
-        frame.refuse(name, found.stray, "not a date like 2024-12-31 or 2024-12-31 13:00", "--missing and --day-first")
+        frame.refuse(name, found.stray, NO_DATE, "--missing and --day-first")
         return found
 
     def _local(self, stamps: Stamps, encoding: Encoding) -> Host:

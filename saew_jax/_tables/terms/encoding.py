@@ -157,7 +157,7 @@ class Encoding:
         self.terms[term.key] = term
 
     def gap(self, term: Term, is_needed: bool = True) -> int | None:
-        """The indicator of its gaps. While learning, the first that `is_needed` takes a spare column, if there is one."""
+        """The indicator of its gaps. While learning, one that `is_needed` takes a spare column, if any is left."""
         key = Gap.key_of(term.key)
         if key not in self.terms and is_needed and self.is_learning and len(self.labels) < self.width:
             self.put(Gap(term.name, term.key, len(self.labels)))

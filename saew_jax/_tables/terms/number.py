@@ -70,7 +70,7 @@ class Number(Term):
             return cells.floats(column.view(pa.int64()))
         found = self.stamps(self.name, frame, encoding)
         frame.refuse(self.name, found.stray & np.isnan(numbers), "not a date like 2024-12-31", "--missing")
-        return np.where(found.stray, numbers, (found.wall - np.nan_to_num(found.offset)) / dates.DAY)
+        return np.where(found.stray, numbers, found.days)
 
     @classmethod
     def write_all(cls, terms: Sequence[Self], sheet: Sheet) -> None:

@@ -1,6 +1,5 @@
 """What some rows show of a column. Parts of a table are seen apart, and merged."""
 
-import functools
 import itertools
 import re
 from collections import Counter
@@ -19,6 +18,7 @@ from ..inputs.frames import Dialect, Frame
 # The values of numbers matter only under such a name.
 _TELLING = re.compile(r"(?i)^$|id|index|row|^no\.?$|#|unnamed|dat[eu]|fecha|day|stamp|when|_(at|on)$")
 _SLICE_VALUES = 2**22
+_NONE, _NO_COUNTS = pa.nulls(0), np.zeros(0, int)
 # Text is an identifier if it has this many distinct values, and this share of its rows have one to themselves.
 _LEAST_IDENTIFIERS, _DISTINCT = 20, 0.9
 # Of such a column, so many values are enough to tell what it is.
@@ -28,15 +28,18 @@ _MOST_VALUES = 2**16
 class Seen(NamedTuple):
     rows: int
     present: int
-    total: float = 0.0  # of numbers
-    varies: bool = True  # in the first rows
-    values: pa.Array | None = None  # the distinct ones as they appear, unless they are plain numbers
-    counts: Host = np.zeros(0, int)  # of each
+    values: pa.Array  # the distinct ones as they appear, unless they are plain numbers
+    counts: Host  # of each
     declared: list[str] | None = None  # the levels of a categorical type
+    total: float = 0.0  # of plain numbers
+    varies: bool = True  # in the first rows
+
+    @property
+    def is_plain(self) -> bool:
+        return self.values.type == pa.null()
 
     def levels(self, dialect: Dialect | None) -> Counter[str]:
         """The rows of each, in the order of their indicators. A frame has nulls, so there NA is a level."""
-        assert self.values is not None
         missing = [*words.MISSING, *dialect.missing] if dialect else [""]
         distinct, codes = cells.coded(cells.words(self.values, missing), (dialect or Dialect()).decimal)
         found = Counter[str]()
@@ -71,7 +74,7 @@ def _of_numbers(frame: Frame, names: list[str]) -> dict[str, Seen]:
         totals[gapped], counts[gapped] = np.nansum(values[:, gapped], 0), np.sum(~np.isnan(values[:, gapped]), 0)
         sums, present, varies = sums + totals, present + counts, varies if start else (values != values[0]).any(0)
     each = zip(names, present.astype(int).tolist(), sums.tolist(), varies.tolist(), strict=True)
-    return {name: Seen(frame.rows, *numbers) for name, *numbers in each}
+    return {name: Seen(frame.rows, count, _NONE, _NO_COUNTS, None, *rest) for name, count, *rest in each}
 
 
 def _of_cells(frame: Frame, name: str, is_needed: bool) -> Seen:
@@ -79,12 +82,12 @@ def _of_cells(frame: Frame, name: str, is_needed: bool) -> Seen:
     if name in frame.periods and not is_needed:
         column = pa.nulls(len(column), pa.date32())
     if not (is_needed or cells.are_words(column) or cells.are_numbers(column.type)):
-        return Seen(frame.rows, frame.rows, values=column[:0])
+        return Seen(frame.rows, frame.rows, column[:0], _NO_COUNTS)
     found = pc.value_counts(column.drop_null())
     values, counts = found.field("values"), found.field("counts").to_numpy()
     if declared is None and not is_needed and cells.are_words(column) and are_identifiers(len(values), counts.sum()):
         values, counts = values.take(np.arange(min(len(values), _MOST_VALUES))), counts[:_MOST_VALUES]
-    return Seen(frame.rows, len(column) - column.null_count, values=values, counts=counts, declared=declared)
+    return Seen(frame.rows, len(column) - column.null_count, values, counts, declared, varies=len(values) > 1)
 
 
 def merged(parts: Sequence[Mapping[str, Seen]], dialect: Dialect | None) -> Mapping[str, Seen]:
@@ -95,16 +98,21 @@ def merged(parts: Sequence[Mapping[str, Seen]], dialect: Dialect | None) -> Mapp
 
 def _merged(parts: list[Seen], dialect: Dialect | None) -> Seen:
     """A column is plain numbers if the part with the most values in it is."""
-    rows, present, total = map(sum, zip(*(part[:3] for part in parts), strict=True))
-    if max(parts, key=lambda part: part.present).values is None:
-        share = present / max(sum(part.present for part in parts if part.values is None), 1)
-        return Seen(rows, present, total * share)
+    rows, present = sum(part.rows for part in parts), sum(part.present for part in parts)
+    plain, others = ([part for part in parts if part.is_plain == kind] for kind in (True, False))
+    if (largest := max(parts, key=lambda part: part.present)).is_plain:
+        mean = sum(part.total for part in plain) / max(sum(part.present for part in plain), 1)
+        return largest._replace(rows=rows, present=present, total=mean * present)
     lists = [part.declared for part in parts if part.declared is not None]
-    declared = list(dict.fromkeys(itertools.chain(*lists))) if lists else None
-    parts = [part for part in parts if part.values is not None]
-    if not (parts := [part for part in parts if len(part.counts)] or parts[:1])[1:]:
-        return parts[0]._replace(rows=rows, present=present, declared=declared)
-    each = functools.partial(Frame, dialect=dialect)
-    codes = frames.joined([each({"": part.values}, len(part.counts)) for part in parts]).column("").dictionary_encode()
-    counts = np.bincount(codes.indices.to_numpy(), np.concatenate([part.counts for part in parts])).astype(int)
-    return Seen(rows, present, values=codes.dictionary, counts=counts, declared=declared)
+    found = largest._replace(
+        rows=rows, present=present, declared=list(dict.fromkeys(itertools.chain(*lists))) if lists else None
+    )
+    if not (others := [part for part in others if len(part.counts)]):
+        return found
+    codes = (
+        frames.joined([Frame({"": part.values}, len(part.counts), dialect) for part in others])
+        .column("")
+        .dictionary_encode()
+    )
+    counts = np.bincount(codes.indices.to_numpy(), np.concatenate([part.counts for part in others])).astype(int)
+    return found._replace(values=codes.dictionary, counts=counts)

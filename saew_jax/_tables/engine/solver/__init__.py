@@ -17,7 +17,7 @@ candidates, and `selection` blends them by the risks that `loo` estimates:
 3. `dense`: on a wide table, a ridge with a learned penalty for each column.
 
 A multinomial has a row of theta for each class. A large one takes its Hessian to be block diagonal: see `softmax`.
-Many targets share a first search: see `together`. `inference` gives standard errors and credible sets.
+Many targets share a first search: see `multitarget`. `inference` gives standard errors and credible sets.
 
 **References.** Lee, Sun and Saunders, "Proximal Newton-type methods for minimizing composite functions", 2014.
 Rahnama Rad and Maleki, "A scalable estimate of the out-of-sample prediction error via approximate leave-one-out", 2020.

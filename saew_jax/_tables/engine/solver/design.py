@@ -25,8 +25,8 @@ _DOMINANT, _FAR = 0.02, 4
 _OUTLYING, _USUAL = 20, 0.9
 # Near copies are found in this many random sums of this many rows. At most this many columns are returned, and none
 # of a table that is wider than the last number, since the cost is quadratic.
-_SKETCHES, _SKETCH_ROWS, _MOST_TWINS, _WIDEST_FOR_TWINS = 64, 1024, 128, 4096
-_TWIN_CORRELATION = 0.98
+_SKETCHES, _SKETCH_ROWS, _MOST_COPIES, _WIDEST_FOR_COPIES = 64, 1024, 128, 4096
+_COPY_CORRELATION = 0.98
 # A block of rows stays in cache.
 _BLOCK_VALUES, _LEAST_BLOCK_ROWS = 2**16, 1024
 # A value from a few columns costs as much as this many read in order.
@@ -67,10 +67,10 @@ class Design:
     def _is_represented(self, summary: Summary, shares: Host, radius: Host) -> Host:
         found, columns, summarised = np.ones(len(radius), bool), summary.columns, summary.dropped[0].columns
         if len(summarised) < len(found) and (self.held.ipw > 1).any():
-            doubtful = np.flatnonzero(sparse.issparse(self._X) | (radius > _UNEVEN))
-            X = self._X if len(doubtful) == len(found) else self._X.take(doubtful, 1)
-            squares = tables.moments(X, shares, columns.mean[doubtful]).second
-            found[doubtful] = squares > _REPRESENTED * columns.variance[doubtful]
+            suspects = np.flatnonzero(sparse.issparse(self._X) | (radius > _UNEVEN))
+            X = self._X if len(suspects) == len(found) else self._X.take(suspects, 1)
+            squares = tables.moments(X, shares, columns.mean[suspects]).second
+            found[suspects] = squares > _REPRESENTED * columns.variance[suspects]
             found[summarised] = True
         return found
 
@@ -159,9 +159,9 @@ class Design:
         sums[:, 1:] /= self.scale
         return sums
 
-    def twins(self) -> Host:
+    def near_copies(self) -> Host:
         """The indices of columns with a near copy. Their difference may matter where neither does alone."""
-        if sparse.issparse(self._X) or len(self.scale) > _WIDEST_FOR_TWINS:
+        if sparse.issparse(self._X) or len(self.scale) > _WIDEST_FOR_COPIES:
             return np.zeros(0, int)
         rows = (self._X[:: -(-len(self._X) // _SKETCH_ROWS)] - self.centre) / self.scale
         sketch = np.random.default_rng(0).normal(size=(_SKETCHES, len(rows))) @ (rows - rows.mean(0))
@@ -170,8 +170,8 @@ class Design:
         closeness = abs(sketch.T @ sketch)
         np.fill_diagonal(closeness, 0)
         nearest = closeness.max(1)
-        closest = np.argsort(-nearest, kind="stable")[:_MOST_TWINS]
-        return 1 + closest[nearest[closest] > _TWIN_CORRELATION]
+        closest = np.argsort(-nearest, kind="stable")[:_MOST_COPIES]
+        return 1 + closest[nearest[closest] > _COPY_CORRELATION]
 
 
 def support(theta: Host) -> Host:

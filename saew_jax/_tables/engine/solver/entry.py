@@ -10,12 +10,13 @@ from scipy import sparse
 
 from saew_jax._arrays import Host
 from saew_jax._bayes.effects import Effects
+from saew_jax._losses.base import Group
 
 from .. import summary as summaries
-from ..config import Config, Group
+from ..config import Config
 from ..linear import Linear, Solution
 from ..summary import Summary
-from . import inference, loo, newton, selection, together
+from . import inference, loo, multitarget, newton, selection
 from .design import Design, support
 from .inference import Inferred, Layout
 from .objective import Objective
@@ -57,9 +58,9 @@ def _solve(
 ) -> tuple[Solution, ...]:
     design, found = Design(config, summary, candidates), list[Solution]()
     settled: Sequence[Solution | None] = [None] * len(old)
-    if together.applies(config):
+    if multitarget.applies(config):
         shared = Objective.of(config, summary, design, Group(config.loss, slice(None)))
-        settled = together.solve(shared, min(config.most_columns, config.constraints.cap), thorough)
+        settled = multitarget.solve(shared, min(config.most_columns, config.constraints.cap), thorough)
     for group in config.groups:
         if own := settled[group.heads][0]:
             found.append(own)
@@ -67,7 +68,9 @@ def _solve(
             objective, theta = _objective(config, summary, old, design, group)
             found += _solved(config, objective, theta, thorough)
     strengths = np.linalg.norm([each.model.coef * design.scale for each in found], axis=0)
-    if config.loss.is_joint and np.count_nonzero(strengths) > config.constraints.cap:  # the classes share the cap
+    if (
+        len(config.groups) < len(found) and np.count_nonzero(strengths) > config.constraints.cap
+    ):  # the classes share the cap
         design.usable[1:] &= config.constraints.strongest(strengths)
         return tuple(_solved(config, objective, theta, thorough))
     return tuple(found)

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from saew_jax._arrays import Host
-from saew_jax._losses.base import Expansion, Smoothing
+from saew_jax._losses.base import PSEUDO_OBSERVATIONS, Expansion, Smoothing
 
 from .. import tables
 from . import design, kinks, softmax, tableau
 from .design import Columns
-from .objective import DOUBT, Objective, past_a_handful
+from .objective import Objective, trimmed_max
 
 # A row with this much leverage holds a coefficient up if this share of its move goes through that one, as with a rare
 # indicator. With the next leverage it does so anyway, and with the last no other row bears on it at all.
@@ -201,16 +201,17 @@ def strengths(objective: Objective, candidate: Candidate) -> Host:
         influence /= influence.max(1, keepdims=True) + _TINY
         rows = (influence @ observations) ** 2 / (influence**2 @ observations + _TINY) + quadratic.unsampled_weight
         freedom = np.maximum(rows - 1, _LEAST_FREEDOM)
-        others = np.array([np.minimum(each, past_a_handful(each, observations)) @ observations for each in influence])
-        without_handful = squared * others / (influence @ observations + _TINY)
-        scores[head, indices[1:]] = np.maximum(freedom * np.log1p(squared / freedom), without_handful)
+        others = np.array([np.minimum(each, trimmed_max(each, observations)) @ observations for each in influence])
+        without_few = squared * others / (influence @ observations + _TINY)
+        scores[head, indices[1:]] = np.maximum(freedom * np.log1p(squared / freedom), without_few)
     return np.where(objective.design.kept, np.inf, scores)
 
 
 def _row_risks(objective: Objective, candidate: Candidate) -> Host:
     """A row counts for itself under the true loss, and for the others under the smooth one, as their summary does."""
-    doubtful = objective if objective.loss.is_joint else objective.with_pseudo_observations(DOUBT)  # as that is already
-    weights, smooth = objective.weights, doubtful.losses(candidate.left_out)
+    lacking = PSEUDO_OBSERVATIONS - objective.loss.pseudo_observations
+    softened = objective.with_pseudo_observations(lacking) if lacking else objective
+    weights, smooth = objective.weights, softened.losses(candidate.left_out)
     if not kinks.is_rounded_to_solve(objective.loss):
         return weights.trim * weights.total * smooth
     true = objective.loss.value(candidate.left_out, objective.y)[0]
@@ -234,4 +235,4 @@ def influential_gain(objective: Objective, candidate: Candidate, rival: Candidat
     observations = objective.weights.total / objective.weights.single
     unit = min(candidate.dispersion, rival.dispersion) / 2
     gains = (_row_risks(objective, rival) - _row_risks(objective, candidate)) / observations / unit
-    return float(observations @ np.maximum(gains - max(past_a_handful(gains, observations), _ORDINARY_GAIN), 0))
+    return float(observations @ np.maximum(gains - max(trimmed_max(gains, observations), _ORDINARY_GAIN), 0))

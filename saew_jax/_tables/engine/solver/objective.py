@@ -9,20 +9,18 @@ import numpy as np
 
 from saew_jax._arrays import Host
 from saew_jax._losses import Loss
-from saew_jax._losses.base import FIRST_SMOOTHING, Expansion, Smoothing, softplus
+from saew_jax._losses.base import FIRST_SMOOTHING, Expansion, Group, Smoothing
 
 from .. import summary as summaries
-from ..config import Config, Group
+from ..config import Config
 from ..linear import Linear
 from ..summary import Summary
 from ..summary.dropped import Dropped
 from . import design as designs
 from .design import Columns, Design, WorkingSet, support
 
-# So few observations are a handful. They may not decide what is chosen, however large their weights or their gains.
-HANDFUL = 4
-# Risks allow for this many pseudo-observations that contradict the rest, so that ever surer predictions stop gaining.
-DOUBT = 0.5
+# So many extreme observations may not decide what is chosen, however large their weights or their gains.
+TRIMMED = 4
 # Newton's steps use the true curvature and this share of what the safe one adds, and a line search.
 _DAMPING = 0.1
 # The few rows at a kink give a noisy curvature, and a longer move meets others. This share of it is spread over all.
@@ -36,7 +34,7 @@ class Weights(NamedTuple):
     total: Host  # times its inverse-probability weight: of all the rows that it stands for
     fitting: Host  # in the objective: the total, or its own if the others are in Q
     single: Host  # of one of its observations
-    trim: Host  # the share that counts when models are compared: below one for the heaviest handful
+    trim: Host  # the share that counts when models are compared: below one for the few heaviest
 
 
 class Draws(NamedTuple):
@@ -91,7 +89,7 @@ class Objective:
         mean_weight = (design.weights @ held.ipw) / (held.rows.counts @ held.ipw)
         own = design.weights / mean_weight
         single, ipw = own / held.rows.counts, np.ones(len(own)) if config.is_exact else held.ipw
-        trim = np.minimum(past_a_handful(single, held.rows.counts) / single, 1)
+        trim = np.minimum(trimmed_max(single, held.rows.counts) / single, 1)
         shift, gradient = design.centre - summary.origin, np.stack([each.gradient for each in summary.dropped[heads]])
         gradient[:, 1:] = (gradient[:, 1:] - gradient[:, :1] * shift) / design.scale
         draws = Draws(gradient / mean_weight, ipw, *(each[:, heads].T * (ipw > 1) for each in held[-2:]))
@@ -102,11 +100,10 @@ class Objective:
         weights, placed = Weights(own, own * held.ipw, own * ipw, single, trim), (summary.origin, y_origins)
         tied = y[0] == loss.best_shift(y[0], weights.total) if loss.has_kink else np.zeros(len(own), bool)
         found = Objective(loss, design, y, tied, weights, draws, quadratic, *placed, baselines - y_origins, unit)
-        if loss.is_joint:  # a class that has not been seen needs a minimum too
-            return replace(
-                found.with_pseudo_observations(DOUBT), baselines=-softplus(-baselines) * config.constraints.intercept
-            )
-        return found
+        if not loss.pseudo_observations:
+            return found
+        constants = loss.constants(baselines) * config.constraints.intercept
+        return replace(found.with_pseudo_observations(loss.pseudo_observations), baselines=constants)
 
     @functools.cached_property
     def observations(self) -> float:
@@ -213,11 +210,11 @@ class Objective:
         return self.quadratic.linear + self.control * self.draws.gradient + self.tilt
 
 
-def past_a_handful(values: Host, counts: Host) -> float:
-    """The largest value that is left without the handful of observations that have the largest."""
-    top = np.argpartition(-values, min(HANDFUL, len(values) - 1))[: HANDFUL + 1]
+def trimmed_max(values: Host, counts: Host) -> float:
+    """The largest value that is left once the `TRIMMED` observations with the largest are gone."""
+    top = np.argpartition(-values, min(TRIMMED, len(values) - 1))[: TRIMMED + 1]
     top = top[np.argsort(-values[top])]
-    return float(values[top[np.count_nonzero(np.cumsum(counts[top])[:-1] <= HANDFUL)]])
+    return float(values[top[np.count_nonzero(np.cumsum(counts[top])[:-1] <= TRIMMED)]])
 
 
 def _quadratic(dropped: Dropped, shifts: Host, scales: Host, weight: float) -> Quadratic:

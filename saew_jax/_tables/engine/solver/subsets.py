@@ -33,7 +33,7 @@ def best(objective: Objective, start: Candidate, largest: float, thorough: bool)
     always, usable = support(start.theta), objective.design.usable
     if thorough:
         is_small = len(usable) <= _ALL_TRIED + 1 and objective.y.shape[1] * len(usable) ** 2 <= _COSTLY
-        always[:, usable if is_small else objective.design.twins()] = True
+        always[:, usable if is_small else objective.design.near_copies()] = True
     largest, last, tried = min(largest, int(objective.observations - 2)), start, list[Candidate]()
     for _ in range(_ROUNDS if thorough else _QUICK_ROUNDS):
         objective = kinks.smoothed(objective, last.predictions, last.size)
@@ -84,9 +84,8 @@ def _searched(objective: Objective, around: Candidate, free: Host, largest: floa
         )
         root = tableau.inverse_root(hessian[np.ix_(chosen, chosen)])
         theta[head, indices[chosen]] = root @ right[chosen] @ root
-    if objective.loss.is_joint:  # adding to a column in every class changes nothing, so one class needs none of it
-        shared = np.append(False, (theta.all(0) & ~design.kept)[1:])
-        theta[:, shared] -= np.sort(theta[:, shared], 0)[0 if design.constraints.nonnegative else len(theta) // 2]
+    is_free = np.append(False, ~design.kept[1:])
+    theta[:, is_free] = objective.loss.sparsest(theta[:, is_free], design.constraints.nonnegative)
     theta[:, 1:] = design.constraints.projected(theta[:, 1:])
     return theta
 

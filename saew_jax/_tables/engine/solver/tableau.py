@@ -21,7 +21,7 @@ _COLLINEAR = 1e-13
 # Rounding could make the lasso cycle. It stops after this many changes for each column.
 _CHANGES_PER_COLUMN = 4
 # Columns outside the support start this far within their bounds.
-_SLACK = 0.999
+_WITHIN = 0.999
 # The subset search stops after this many moves without a better criterion.
 _PATIENCE = 8
 # The edge of the first column over the last: far above rounding, and far below any real difference.
@@ -79,8 +79,8 @@ def lasso(hessian: Host, gradient: Host, start: Host, penalties: Host, bounded: 
     stops = (penalties > 0) | bounded  # at zero
     x, signs, active = start.copy(), np.sign(start), (start != 0) | ~stops
     within = ~active & ~bounded
-    worst = np.max(abs(gradient[within]) / penalties[within], initial=_SLACK)
-    present = np.where(active, -signs * penalties, np.where(bounded, abs(gradient), gradient * (_SLACK / worst)))
+    worst = np.max(abs(gradient[within]) / penalties[within], initial=_WITHIN)
+    present = np.where(active, -signs * penalties, np.where(bounded, abs(gradient), gradient * (_WITHIN / worst)))
     ceilings = np.where(bounded, np.inf, penalties)
     tableau = Tableau(hessian + np.diag(_LASSO_RIDGE * np.diagonal(hessian)), gradient - present)
     tableau.start_with(active)

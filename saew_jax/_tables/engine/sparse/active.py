@@ -57,7 +57,7 @@ class Active(NamedTuple):
         variance = old.estimate.at_precision(earlier.precision).variance
         theta = limits.projected(earlier.evidence * variance)
         means = earlier.means * (earlier.curvature / past.curvature)
-        sums, vectors = [*earlier[:3], means], [theta, variance, old.estimate.slack.copy()]
+        sums, vectors = [*earlier[:3], means], [theta, variance, old.estimate.prior_variance.copy()]
         for whole, part in zip(sums + vectors, past[:4] + new[:3], strict=True):
             whole[self.columns] = part
         return Past._make([*sums, new.intercept + means @ theta, *past[5:]]), Estimate._make([*vectors, *new[3:]])

@@ -16,7 +16,7 @@ from ..tables import Table
 from . import sweeps
 from .active import Active
 from .page import Page
-from .penalties import Penalties, slack_for
+from .penalties import Penalties, prior_variance_for
 from .pruning import pruned
 from .state import Estimate, Past, State
 from .sweeps import Problem, Sweep
@@ -106,9 +106,9 @@ def draft(config: Config, state: State, units: Units, is_final: bool) -> Solutio
 
 def placed(old: Estimate, past: Past, theta: Host) -> Estimate:
     """At coefficients that were found elsewhere, with the penalties under which the `past` gives those."""
-    seen, slack = np.flatnonzero(past.precision > 0), np.zeros(len(theta))
+    seen, prior_variance = np.flatnonzero(past.precision > 0), np.zeros(len(theta))
     c, evidence = past.precision[seen], past.evidence[seen]
     kept = theta[seen] * c / np.where(evidence != 0, evidence, np.inf)
-    slack[seen] = slack_for(Shares(kept, 1 - kept), c)
+    prior_variance[seen] = prior_variance_for(Shares(kept, 1 - kept), c)
     intercept = past.at_means - past.means @ theta
-    return old._replace(theta=theta, slack=slack, intercept=intercept).at_precision(past.precision)
+    return old._replace(theta=theta, prior_variance=prior_variance, intercept=intercept).at_precision(past.precision)

@@ -1,6 +1,6 @@
 """Each column's ridge penalty: the one that shrinks its estimate m to k m, as the `prior` would.
 
-Its inverse is the *slack*.
+Its inverse is the *prior variance*, over the dispersion.
 """
 
 from collections.abc import Callable
@@ -58,12 +58,15 @@ class Penalties(NamedTuple):
         return Penalties(constraints, basis.counts, scales, basis.unshrunk(constraints), unit, even)
 
     def opened(self, old: Estimate) -> Estimate:
-        """With a slack for the columns that are new, and for the kept ones."""
+        """With a prior variance for the columns that are new, and for the kept ones."""
         first = (old.typical or _FIRST * self.even) / old.dispersion / self.scales[0] ** 2
-        is_known = old.slack > 0
-        slack, variance = np.where(is_known, old.slack, first), np.where(is_known, old.variance, first)
-        slack[self.unshrunk] = _UNSHRUNK * self.unit**2 / old.dispersion / self.scales[0, self.unshrunk] ** 2
-        return old._replace(slack=slack, variance=variance)
+        is_known = old.prior_variance > 0
+        prior_variance, variance = (
+            np.where(is_known, old.prior_variance, first),
+            np.where(is_known, old.variance, first),
+        )
+        prior_variance[self.unshrunk] = _UNSHRUNK * self.unit**2 / old.dispersion / self.scales[0, self.unshrunk] ** 2
+        return old._replace(prior_variance=prior_variance, variance=variance)
 
     def revised(self, old: Estimate, past: Past, m: Host, fresh: float, earlier: int) -> Estimate:
         """`fresh` is the page's share of the rows, which has had so many `earlier` revisions."""
@@ -71,10 +74,12 @@ class Penalties(NamedTuple):
         if not len(seen := np.flatnonzero(self._is_shrunk(c))):
             return old
         found, mixtures, wished = self._fitted(old, seen, m[seen], c[seen], past.noise[seen])
-        before, slack = c[seen] * old.variance[seen], old.slack.copy()
+        before, prior_variance = c[seen] * old.variance[seen], old.prior_variance.copy()
         share = _DAMPING * fresh**_FRESHNESS * fading(np.asarray(earlier))
-        slack[seen] = slack_for(Shares(before, 1 - before).towards(wished, share), c[seen])
-        return old._replace(slack=slack, mixtures=mixtures, typical=found.weights @ found.variances).at_precision(c)
+        prior_variance[seen] = prior_variance_for(Shares(before, 1 - before).towards(wished, share), c[seen])
+        return old._replace(
+            prior_variance=prior_variance, mixtures=mixtures, typical=found.weights @ found.variances
+        ).at_precision(c)
 
     def shrinking(self, old: Estimate, known: Host) -> Shrink:
         """Under the prior that suits the `known` sums of all columns."""
@@ -110,6 +115,6 @@ class Penalties(NamedTuple):
         return prior.Cavities(m * m * precision, precision, kappa)
 
 
-def slack_for(shares: Shares[Host], c: Host) -> Host:
+def prior_variance_for(shares: Shares[Host], c: Host) -> Host:
     penalty = shares._replace(lost=np.maximum(shares.lost, _MARGIN)).penalty(c, _MARGIN * c / (c.max(initial=0) or 1))
     return 1 / penalty

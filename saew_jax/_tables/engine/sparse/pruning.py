@@ -60,9 +60,11 @@ def _nearest(full: Estimate, past: Past, penalties: Penalties, page: Page, allow
     """On those columns, with its predictions. The page has the full model's for targets, and curvatures for weights."""
     columns = np.flatnonzero(allowed)
     page = Page.of(page.Z[:, columns], page.y, page.weights, page.counts)
-    new = full._replace(theta=full.theta[columns], variance=full.variance[columns], slack=full.slack[columns])
+    new = full._replace(
+        theta=full.theta[columns], variance=full.variance[columns], prior_variance=full.prior_variance[columns]
+    )
     unseen, zeros = np.maximum(past.precision[columns] - page.squares_t @ page.weights, 0), np.zeros(len(columns))
-    around = Past((unseen + 1 / new.slack) * new.theta, unseen, zeros, zeros, 0, 0, 0)
+    around = Past((unseen + 1 / new.prior_variance) * new.theta, unseen, zeros, zeros, 0, 0, 0)
     objective = ridge.Objective(Square(), Smoothing(1, 1), page, around, penalties.constraints)
     made, theta = page.Z @ new.theta + new.intercept, np.zeros(len(allowed))
     for _ in range(sweeps.MOST):

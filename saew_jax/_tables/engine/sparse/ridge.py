@@ -44,7 +44,7 @@ class Step(NamedTuple):
 def step(objective: Objective, old: Estimate, predictions: Host, g: Host, h: Host, is_free: Host) -> Step:
     """From each row's weighted derivative and curvature. The intercept follows, as if the columns were centred."""
     page, past, limits = objective.page, objective.past, objective.constraints
-    penalty, means, curvature, shift = 1 / old.slack, past.means, past.curvature + h.sum(), 0.0
+    penalty, means, curvature, shift = 1 / old.prior_variance, past.means, past.curvature + h.sum(), 0.0
     diagonal, miss = past.precision + penalty, past.miss(old.intercept, old.theta)
     gradient = page.Z_t @ g + diagonal * old.theta - past.evidence
     if limits.intercept:

@@ -36,7 +36,7 @@ class Past(NamedTuple):
 class Estimate(NamedTuple):
     theta: Host  # (dim,), as are the next two
     variance: Host  # of each coefficient
-    slack: Host  # the inverse of its ridge penalty; zero until its column has occurred
+    prior_variance: Host  # the inverse of its ridge penalty; zero until its column has occurred
     intercept: float  # at the centre
     mixtures: Host  # the prior's weights, for each choice of scales
     typical: float  # its variance
@@ -44,13 +44,13 @@ class Estimate(NamedTuple):
     gap: float  # the mean distance of a residual from the best constant, for a loss with a kink
 
     def at_precision(self, precision: Host) -> "Estimate":
-        return self._replace(variance=self.slack / (1 + precision * self.slack))
+        return self._replace(variance=self.prior_variance / (1 + precision * self.prior_variance))
 
     @property
     def freedom(self) -> float:
         """Its effective number of coefficients."""
-        is_used = (self.theta != 0) & (self.slack > 0)
-        return float(np.sum(1 - self.variance[is_used] / self.slack[is_used]))
+        is_used = (self.theta != 0) & (self.prior_variance > 0)
+        return float(np.sum(1 - self.variance[is_used] / self.prior_variance[is_used]))
 
 
 class State(NamedTuple):

@@ -19,7 +19,7 @@ from saew_jax._losses import Loss
 from saew_jax._losses.base import FIRST_SMOOTHING, MAX_STEP, Expansion, Smoothing
 from saew_jax._losses.kinked import MEAN_GAP
 
-from ..solver.objective import past_a_handful
+from ..solver.objective import trimmed_max
 from . import ridge
 from .page import Page
 from .penalties import Penalties
@@ -82,7 +82,7 @@ def sweep(problem: Problem, page: Page, old: Estimate, predictions: Host) -> Swe
     noises = row_noises(step.derivatives, page.weights**2 * found.variance * sureness, not past.rows) / page.counts
     # A handful of large residuals are as likely to be effects that are still shrunk, which must not pass for noise.
     # The page has only its share of that handful.
-    loudest = past_a_handful(noises / page.counts, page.counts) * (1 + past.rows / rows)
+    loudest = trimmed_max(noises / page.counts, page.counts) * (1 + past.rows / rows)
     noises = np.minimum(noises, page.counts * loudest)
     latest = noises.sum() / (h @ sureness) * max(_LEAST_NOISE / sureness.mean(), 1)
     # It is at least that of all rows so far: after a quiet page, earlier noise would pass for effects.
@@ -90,7 +90,7 @@ def sweep(problem: Problem, page: Page, old: Estimate, predictions: Host) -> Swe
     dispersion = max(each * latest + (1 - each) * before.dispersion for each in (share, h.sum() / curvature))
     least = (_EXACT * penalties.unit) ** 2 * h.sum() / page.counts.sum()
     # A column that has not occurred is opened anew when it does, at its own scale.
-    new = step.estimate._replace(dispersion=np.maximum(dispersion, least), slack=old.slack * (c > 0))
+    new = step.estimate._replace(dispersion=np.maximum(dispersion, least), prior_variance=old.prior_variance * (c > 0))
     m, noise = step.aim - step.gradient / np.where(c > 0, c, np.inf), past.noise + page.squares_t @ noises
     # At the minimum this is c m. Short of it, columns that go together would each keep the same residual in their m.
     evidence = np.divide(new.theta, new.variance, out=c * m, where=new.theta != 0)
