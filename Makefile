@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The quick tests spend most of their time compiling, which this halves. Most slow ones compile as users do.
 UNOPTIMISED := --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0
 
-.PHONY: demo test test-slow lint docs benchmarks scoreboard
+.PHONY: demo test test-slow test-lowest lint docs benchmarks scoreboard
 
 demo: .venv/demo.stamp
 	$(BIN)/python examples/demand.py
@@ -14,6 +14,10 @@ test: .venv/dev.stamp
 test-slow: .venv/dev.stamp
 	XLA_FLAGS='$(UNOPTIMISED)' $(BIN)/pytest -q -n 2 --dist loadfile -m 'heavy and not slow'
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+
+test-lowest: .venv/lowest.stamp
+	PYTHONPATH=.venv/lowest XLA_FLAGS='$(UNOPTIMISED)' $(BIN)/pytest -q -n 2 -m 'not slow' -k 'not dask' \
+		tests/tables/terms tests/tables/files/test_cli_misreads.py
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -44,6 +48,10 @@ $(BIN)/python:
 
 .venv/dev.stamp: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+.venv/lowest.stamp: tests/lowest.txt .venv/dev.stamp
+	$(BIN)/pip install -q --upgrade --no-deps --target .venv/lowest -r $<
 	touch $@
 
 .venv/benchmarks.stamp: benchmarks/requirements.txt .venv/dev.stamp

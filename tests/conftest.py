@@ -6,14 +6,6 @@ from saew_jax._tables.engine import compiling
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
-# These files fit many models each. Leaving them to `make test-slow` keeps `make test` short.
-HEAVY_FILES = """amounts awkward calibrate classes cli_files columns constraints dask hot_loop inference live optim
-order poisson sparse sparse_values targets wide glm_wide"""
-
-
-def pytest_itemcollected(item):
-    if item.path.stem.removeprefix("test_") in HEAVY_FILES.split() and item.path.parent.name == "tests":
-        item.add_marker(pytest.mark.heavy)
 
 
 @pytest.fixture

@@ -4,11 +4,13 @@ import functools
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
 
 NARROW, WIDE = 12, 600
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def linear(rows, dim=NARROW, seed=0, sigma=0.1):
@@ -38,6 +40,10 @@ def replay(step, state, grads, record):
         return state, record(state)
 
     return jax.lax.scan(one, state, grads)
+
+
+def layout(state):
+    return jax.tree.structure(state), [(x.shape, x.dtype, x.weak_type) for x in jax.tree.leaves(state)]
 
 
 def iterate(state):

@@ -18,6 +18,7 @@ from cli_support import saew
 from support import python
 
 import saew_jax
+from saew_jax._losses import LOSSES
 from saew_jax._tables.command.main import main
 
 ROOT = Path(__file__).parent.parent
@@ -84,53 +85,81 @@ def test_the_reference_has_every_public_name():
     assert sorted(re.findall(r"auto(?:function|class):: (\w+)", pages)) == SURFACE[""].split()
 
 
-FOLDERS = [
-    "_losses",
-    "_bayes",
-    "_inference",
-    "_algorithms",
-    "_drivers",
-    "_fit",
-    "_data",
-    "_storage",
-    "_display",
-    "_api",
-    "_cli",
-]
 PACKAGE = Path(saew_jax.__file__).parent
+TABLES = ["inputs", "terms", "engine", "storage", "learning", "cluster", "model", "files", "command"]
+FOLDERS = ["_losses", "_bayes", "_algorithms", "_glm", "_drivers", *(f"_tables/{name}" for name in TABLES), "_api"]
+MODULES = {path.relative_to(PACKAGE.parent).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
+MODULES = {name[:-1] if name[-1] == "__init__" else name: path for name, path in MODULES.items()}
+
+
+def imported(path):
+    """The package's own modules. Those inside functions count too."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and (node.level or node.module.startswith("saew_jax")):
+            above = path.relative_to(PACKAGE.parent).parts[: -node.level] if node.level else ()
+            base = (*above, *(node.module.split(".") if node.module else ()))
+            yield from ((*base, each.name) if (*base, each.name) in MODULES else base for each in node.names)
 
 
 def test_imports_point_up_the_folders():
     for rank, folder in enumerate(FOLDERS):
         for path in (PACKAGE / folder).rglob("*.py"):
-            imports = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-            assert not {(node.module or "").split(".")[0] for node in imports} & set(FOLDERS[rank + 1 :]), path
+            homes = {"/".join(name[1:depth]) for name in imported(path) for depth in (2, 3)}
+            assert not homes & set(FOLDERS[rank + 1 :]), path
 
 
 def test_no_imports_run_in_a_circle():
-    """Those inside functions count too."""
-    modules = {path.with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
-    modules = {name[:-1] if name[-1] == "__init__" else name: path for name, path in modules.items()}
-
-    def imported(path):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                base = (*path.parts[: -node.level], *(node.module.split(".") if node.module else ()))
-                yield from ((*base, each.name) if (*base, each.name) in modules else base for each in node.names)
-
-    graph = {name: set(imported(path)) for name, path in modules.items()}
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
+    graph = {name: set(imported(path)) for name, path in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
-def test_the_architecture_page_lists_the_folders():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(FOLDERS)
-    assert re.findall(r"(?m)^\| `(_\w+)/`", (ROOT / "docs/architecture.md").read_text()) == FOLDERS
+def test_the_architecture_page_lists_the_folders_and_the_tests_mirror_them():
+    folders = (*PACKAGE.glob("*/__init__.py"), *PACKAGE.glob("_tables/*/__init__.py"))
+    assert {path.parent.relative_to(PACKAGE).as_posix() for path in folders} == {"_tables", *FOLDERS}
+    assert re.findall(r"(?m)^\| `(_[\w/]+)/`", (ROOT / "docs/architecture.md").read_text()) == FOLDERS
+    assert all(any((ROOT / "tests" / folder.lstrip("_")).glob("test_*.py")) for folder in FOLDERS)
 
 
-def test_only_a_loss_knows_its_name():
-    for path in set(PACKAGE.rglob("*.py")) - {*PACKAGE.glob("_losses/*.py"), PACKAGE / "_storage/version1.py"}:
-        constants = {node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)}
-        assert not constants & {"square", "logistic"} or path == PACKAGE / "losses.py", path
+def tells_losses_apart(source):
+    """Whether it compares with a loss's name, looks one up, or asks for a loss's class."""
+    classes = {kind.__name__ for kind in LOSSES.values()} | {"AgainstRest", "Kinked"}
+
+    def names_one(node):
+        return any(
+            (isinstance(each, ast.Constant) and each.value in set(LOSSES) - {"quantile"})  # an argument's name too
+            or (isinstance(each, ast.Name) and each.id in classes)
+            or (isinstance(each, ast.Attribute) and each.attr == "name" and "loss" in ast.unparse(each.value).lower())
+            for each in ast.walk(node)
+        )
+
+    def tests(node):
+        if isinstance(node, ast.Compare | ast.Match):
+            return [node]
+        if isinstance(node, ast.Subscript | ast.Dict):
+            return [node.slice] if isinstance(node, ast.Subscript) else list(filter(None, node.keys))
+        return node.args[1:] if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance" else []
+
+    return any(names_one(each) for node in ast.walk(ast.parse(source)) for each in tests(node))
+
+
+def test_only_a_loss_knows_which_it_is():
+    for source in (
+        "x == 'huber'",
+        "config.loss.name in names",
+        "{'gamma': 2}",
+        "isinstance(x, Poisson)",
+        "f[Square.name]",
+    ):
+        assert tells_losses_apart(source), source
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("_losses/*.py")):
+        assert not tells_losses_apart(path.read_text()), path
+
+
+def test_the_lowest_versions_that_are_tested_are_those_declared():
+    declared = dict(re.findall(r'"([\w-]+)>=([\d.]+)"', (ROOT / "pyproject.toml").read_text()))
+    tested = dict(re.findall(r"(?m)^([\w-]+)==([\d.]+)\.\*", (ROOT / "tests/lowest.txt").read_text()))
+    assert f"pandas {tested.pop('pandas')}" in (ROOT / "docs/installing.md").read_text()
+    assert tested == {name: declared[name] for name in tested}
 
 
 def pip(*arguments):
@@ -163,6 +192,7 @@ def blocks(path):
     return re.findall(r"(?ms)^```(python|sh)\n(.*?)^```", path.read_text())
 
 
+NUMBER = r"(-?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?)"
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if blocks(page)]
 
 
@@ -181,7 +211,24 @@ def test_the_examples_of_a_page_run(page):
         for command in re.findall(r"(?m)^saew ([^>#\n]*)", code):
             printed += saew(command).out
     for shown in re.findall(r"(?ms)^```text\n(.*?)^```", page.read_text()):
-        assert re.sub(r"[-\d.,e ]+", " ", shown) in re.sub(r"[-\d.,e ]+", " ", printed)
+        assert is_printed(shown, printed), printed
+
+
+def is_printed(shown, printed):
+    """With the same words, and the same numbers to a thousandth, which leaves room for another processor's rounding."""
+    parts = re.split(NUMBER, shown)
+    pattern = r"\s*".join(
+        NUMBER if k % 2 else r"\s+".join(map(re.escape, part.split())) for k, part in enumerate(parts)
+    )
+    wanted = pytest.approx([float(each.replace(",", "")) for each in parts[1::2]], rel=1e-3)
+    return any(
+        [float(each.replace(",", "")) for each in found.groups()] == wanted for found in re.finditer(pattern, printed)
+    )
+
+
+def test_a_documented_output_with_another_figure_is_not_printed():
+    assert is_printed("RMSE:  1,029.5 MW", "first\nRMSE: 1,029.6 MW\nlast")
+    assert not is_printed("RMSE: 29 MW", "RMSE: 31 MW") and not is_printed("lags: 1 2", "lags: 1 3")
 
 
 @pytest.mark.slow

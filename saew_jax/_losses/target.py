@@ -87,14 +87,21 @@ def update(past: Target, y: Host, weights: Host, counts: Host, decay: float, wit
 
 
 def _update_one(past: Target, y: Host, weights: Host, counts: Host, decay: float, with_sketch: bool) -> Target:
-    """Of many. One that starts late has had a stand-in for its first value."""
-    known = ~np.isnan(y)
-    if past.gaps and not past.observations and y[known].any():
-        past = init(y[known][np.argmax(y[known] != 0)])._replace(gaps=past.gaps)
+    """Of many."""
+    past, known = started(past, y), ~np.isnan(y)
     past = past._replace(gaps=past.gaps + np.count_nonzero(~known))
     if not known.any():
         return past._replace(weight=past.weight * decay)
     return update(past, y[known], weights[known], counts[known], decay, with_sketch)
+
+
+def started(past: Target, y: Host) -> Target:
+    """One of many that has had only gaps starts at its first value among these, or the first that is not zero."""
+    if y.ndim > 1:
+        return past if np.all(past.observations) else _stacked(map(started, _apart(past), y.T))
+    if past.observations or not (past.gaps and (values := y[~np.isnan(y)]).any()):
+        return past
+    return init(values[np.argmax(values != 0)])._replace(gaps=past.gaps)
 
 
 def merged(a: Target, b: Target) -> Target:

@@ -59,7 +59,8 @@ def _delayed(collection: Any) -> list[Delayed]:
 def _with_series(X: Any, vectors: Mapping[str, Any]) -> tuple[Any, dict[str, Packed]]:
     """Series of the same frame, as columns of X, since Dask would plan a separate read for each.
 
-    Dask would join any other series by its index, after a shuffle, and partitions often repeat one index.
+    Dask would join any other series by its index, after a shuffle, and partitions often repeat one index. No public
+    function says which series are of the same frame.
     """
     from dask.dataframe.dask_expr._expr import are_co_aligned
 

@@ -125,12 +125,14 @@ def advanced(config: Config, old: Forecaster, rows: Rows) -> tuple[Forecaster, H
     """After one step on these rows, and with any violator that they show, marked in (heads, dim).
 
     The step ends early at a row that surprises. Otherwise it waits until it has all its rows. The anchor's penalty
-    stays as it was, since a step sees only the new rows' gradient.
+    stays as it was, since a step sees only the new rows' gradient. The first value of a late target calls for a solve.
     """
     steps = old.steps
     assert steps
     found = linear.expansion(config, steps.solutions, old.predict(rows.X), rows.y)
     g, h = rows.weights * found.derivative, rows.weights * _steady(config, found.safe_curvature, steps.typical)
+    if (starts := ~np.isnan(rows.y.T) & (steps.typical == 0)[:, None]).any():
+        return old._replace(rows=old.rows + int(starts.any(0).argmax()) + 1), np.zeros_like(steps.watch.is_open)
     surprises = violators.surprises(steps.watch, g, h)
     count = int(surprises.argmax()) + 1 if surprises.any() else old.step_rows
     if len(rows.y) < count:
@@ -144,7 +146,7 @@ def advanced(config: Config, old: Forecaster, rows: Rows) -> tuple[Forecaster, H
     for k, head in enumerate(old.heads):
         Z = head.design(rows.dense)
         hessian, gradient = decay * hessians[k] + Z.T * h[k] @ Z, g[k] @ Z
-        if np.isfinite(hessian.trace() + gradient.sum()):  # or else they wait for the next anchor
+        if steps.typical[k] and np.isfinite(hessian.trace() + gradient.sum()):  # or else they wait for the next anchor
             damped = hessian + np.diag(steps.prior[k] + _RIDGE * np.diagonal(hessian))
             heads[k], hessians[k] = head._replace(theta=_stepped(config, damped, gradient, head.theta)), hessian
     steps = steps._replace(hessians=tuple(hessians), watch=watch)

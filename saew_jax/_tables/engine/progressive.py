@@ -25,6 +25,7 @@ def update(config: Config, history: History, past: target.Target, rows: Rows, fo
     """For rows that follow the targets `past`, with each head's `forecasts`, (heads, rows)."""
     for start, stop in schedule.short_pages(int(_last(history.rows)[0]), len(rows.y), every=2):
         y, weights, counts = (values[start:stop] for values in (rows.y, rows.weights, rows.counts))
+        past = target.started(past, y)
         covers, sums, own_weights = _ALLOWANCE * _last(history.baseline_loss) - _last(history.loss), [], []
         for loss, own, cover in zip(config.losses, forecasts[:, start:stop], covers, strict=True):
             baseline, own_y = summary.baseline(config, loss, past), np.ascontiguousarray(loss.own_target(y))

@@ -97,7 +97,8 @@ def _added(new: _Round, known: Host, more: Host, shrink: Shrink, centred: bool) 
     if not len(seen := np.flatnonzero(counts)):
         return evidence
     Z, known, more, apart, anchors = new.Z[:, seen], known[:, seen], more[:, seen], new.apart[seen], new.anchors[seen]
-    shown, own = counts[seen] >= LEAST_ROWS, weights @ Z**2
+    own = weights @ Z**2
+    shown = (counts[seen] >= LEAST_ROWS) & (own > 0)
 
     def curved(moves: Host) -> Host:
         changes = Z @ moves

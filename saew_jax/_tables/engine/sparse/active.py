@@ -56,7 +56,7 @@ class Active(NamedTuple):
         earlier = old.past.discounted(decay)
         variance = old.estimate.at_precision(earlier.precision).variance
         theta = limits.projected(earlier.evidence * variance)
-        means = earlier.means * (earlier.curvature / past.curvature)
+        means = earlier.means * (earlier.curvature / (past.curvature or 1))
         sums, vectors = [*earlier[:3], means], [theta, variance, old.estimate.prior_variance.copy()]
         for whole, part in zip(sums + vectors, past[:4] + new[:3], strict=True):
             whole[self.columns] = part
