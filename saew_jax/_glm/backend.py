@@ -1,4 +1,4 @@
-"""JAX's side of what `_bayes` and `_inference` take as arguments."""
+"""JAX's side of what `_bayes` takes as arguments."""
 
 from collections.abc import Callable
 

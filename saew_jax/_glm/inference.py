@@ -1,4 +1,4 @@
-"""The readings of `_inference`, for one target. Each is computed anew, so no step pays for it."""
+"""Inclusion, credible sets and debiased estimates, for one target. Each is computed anew, so no step pays for it."""
 
 from typing import NamedTuple
 

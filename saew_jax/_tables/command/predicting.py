@@ -37,7 +37,7 @@ def write(model: Model, reader: Reader, options: argparse.Namespace) -> None:
         _tell("Missing values filled", encoder.encoding.blank)
         _tell("Text values without an indicator", encoder.encoding.unlisted - reader.encoding.unlisted)
     if description.encoding:
-        encoder.warn(inside.fitted.columns)
+        encoder.warn(lambda: inside.fitted.columns)
 
 
 def _tell(what: str, counts: Counter[str]) -> None:

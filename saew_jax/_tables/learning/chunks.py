@@ -135,7 +135,7 @@ def rules(loss: Loss, vectors: Vectors) -> Iterator[Rule]:
     y, weights, counts, offsets = vectors
     yield Rule("y", f"{loss.target_rule} under the {loss.name} loss", loss.accepts(y) | np.isnan(y))
     if weights is not None:
-        yield Rule("sample_weight", "a non-negative number", weights >= 0)
+        yield Rule("sample_weight", "non-negative", weights >= 0)
     if counts is not None:  # up to where float64 stops telling them apart
         yield Rule("counts", "a whole number from 0 to 2^53", (counts >= 0) & (counts <= 2**53) & (counts % 1 == 0))
     if offsets is not None:

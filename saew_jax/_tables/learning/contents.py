@@ -183,5 +183,5 @@ class Contents:
         offsets = chunks.offsets(arrays.aligned(X, "offset", offset), table.rows, config)
         linear = np.concatenate([predict(table.part(slice(at, at + size))) for at in range(0, table.rows, size)])
         if encoder is None:
-            own.warn(self.fitted.columns)
+            own.warn(lambda: self.fitted.columns)
         return linear if offsets is None else linear + offsets[:, None]

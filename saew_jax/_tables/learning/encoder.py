@@ -1,6 +1,6 @@
 """Any X as a model's columns."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -52,8 +52,11 @@ class Encoder:
         table = self.table(chunk.X, first_row)
         return table, Vectors.of(chunk._replace(y=self._description.targets.read(chunk.y)), table.rows)
 
-    def warn(self, used: Collection[int] = ()) -> None:
-        """Of what it has read, where the model has no answer to that. The command reports a file's levels itself."""
+    def warn(self, used: Callable[[], Collection[int]] = tuple) -> None:
+        """Of what it has read, where the model has no answer to that. The command reports a file's levels itself.
+
+        The columns that are `used` may cost a solve, so they are asked for only if one has a new gap.
+        """
         before, after = self._description.encoding, self.encoding
         if not (before and after):
             return
@@ -64,5 +67,5 @@ class Encoder:
                 + remedy * after.is_learning
             )
         for key in after.blank:
-            if not before.filled[key] and any(column in used for column in after.terms[key].columns):
+            if not before.filled[key] and not set(used()).isdisjoint(after.terms[key].columns):
                 warn(f"X column {after.terms[key].name!r} has gaps, as it never had in training. Its mean stands in.")

@@ -4,6 +4,7 @@ import itertools
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -204,3 +205,13 @@ def test_misses_are_bounded_on_any_sequence(pattern, run_length):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(*linear(20)[:2])
+
+
+@pytest.mark.parametrize("form", [np.asarray, pd.DataFrame])
+def test_a_live_loop_never_pays_for_a_final_solve(form, monkeypatch):
+    X, y, _ = linear(320)
+    model = saew_jax.fit(form(X[:300]), y[:300])
+    monkeypatch.setattr("saew_jax._tables.engine.feeding.finished", None)
+    for row in range(300, 320):
+        model = model.update(form(X[row : row + 1]), y[row : row + 1])
+        assert model.forecast(form(X[row : row + 1])) == pytest.approx(y[row], abs=0.5)

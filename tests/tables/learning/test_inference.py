@@ -120,7 +120,7 @@ def test_rows_without_a_level_are_no_part_of_the_reference():
     other = frame.iloc[:300].assign(arm="new")
     with pytest.warns(UserWarning, match="levels that the model does not know"):
         model = fit(frame, y).update(pd.concat([other.assign(arm=f"new {k}") for k in range(60)]), [*y[:300] + 5] * 60)
-    assert sum(model._contents.description.encoding.unlisted) > 0
+    assert model._contents.description.encoding.unlisted.total() > 0
     table = model.inference().to_pandas().set_index("feature")
     np.testing.assert_allclose(table.estimate[["arm=a", "arm=b", "arm=c"]], [0, 1, 1], atol=0.2)
 

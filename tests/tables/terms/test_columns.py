@@ -120,7 +120,7 @@ TABLES = {
 }
 # What these cannot hold, or their writers cannot write.
 UNFIT = {"CSV": {"far dates", "durations", "lists"}, "sheet": {"far dates", "durations", "lists", "decimals"}}
-UNFIT["objects"] = {"far dates"}
+UNFIT |= {"objects": {"far dates"}, "Polars": {"periods"} if pl.__version__.startswith("1.") else set()}
 
 
 @functools.cache

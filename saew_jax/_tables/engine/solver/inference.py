@@ -1,4 +1,4 @@
-"""`_inference` on the solver's objective, for one head: the fit to start from, and the way back to the data's units."""
+"""Inference on the solver's objective, for one head: the fit to start from, and the way back to the data's units."""
 
 from collections.abc import Sequence
 from dataclasses import replace

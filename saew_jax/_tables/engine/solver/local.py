@@ -1,4 +1,4 @@
-"""One head's objective near a fit, as `_inference` takes it: a quadratic in centred columns of unit variance."""
+"""One head's objective near a fit, as `_bayes` takes it: a quadratic in centred columns of unit variance."""
 
 from typing import NamedTuple
 
