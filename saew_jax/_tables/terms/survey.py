@@ -109,7 +109,12 @@ class Survey:
         else:
             unseen = len(counts) + _MARGIN * times[1] * (times[1] - 1) // (2 * times[2] + 2)
         self._unseen += min(unseen, _MOST_UNSEEN if term.room is None else term.room)
-        self.levels[name] = len(counts)
+        self.levels[name], first = len(counts), dict[str, str]()
+        pairs = ((first.setdefault(level.casefold().rstrip("."), level), level) for level in counts)
+        if column.seen.declared is None and (alike := next((pair for pair in pairs if pair[0] != pair[1]), None)):
+            self.remarks.append(
+                (name, "has levels that are nearly alike, and count apart: {!r} and {!r}".format(*alike))
+            )
         self._add(term, counts.total() < column.seen.rows)
 
     def _calendar(self, column: Column) -> None:

@@ -87,6 +87,12 @@ def test_the_order_of_day_and_month_is_never_guessed():
     assert "'01/13/21'" in saew("predict m t.csv", status=1).err
 
 
+@pytest.mark.parametrize("typed", ["NICE", "Nice."])
+def test_levels_that_are_nearly_alike_are_named(typed):
+    TABLE.assign(town=np.resize(["Lyon", "Nice", typed], 300)).to_csv("t.csv", index=False)
+    assert "nearly alike" in saew("fit t.csv --target y").err
+
+
 def test_a_second_unit_is_refused():
     TABLE.assign(a=TABLE.a.astype(str) + np.where(TABLE.index % 4, " kg", " g")).to_csv("t.csv", index=False)
     assert "'a' has numbers in kg and in g" in saew("fit t.csv --target y", status=1).err

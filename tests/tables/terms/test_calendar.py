@@ -43,7 +43,7 @@ def later_error(predictions):
 
 
 def test_terms_mean_what_pandas_says():
-    seconds = np.random.default_rng(0).integers(-(10**9), 3 * 10**9, 2000)
+    seconds = np.random.default_rng(0).integers(-(10**9), 2 * 10**9, 2000)  # pytz has no summer time past 2037
     stamp = pd.Series(pd.to_datetime(seconds, unit="s", utc=True)).dt.tz_convert("America/New_York")
     minutes = pd.DataFrame({"t": pd.date_range("2024", periods=9, freq="min", tz="America/New_York")})
     encoding = contents(fit(minutes, np.arange(9), calendar="t")).description.encoding
@@ -54,8 +54,8 @@ def test_terms_mean_what_pandas_says():
         "hour=8": clock.hour == 8,
         "weekday=Mon": clock.day_name() == "Monday",
         "weekend hour=23": (clock.day_of_week > 4) & (clock.hour == 23),
-        "month start": clock.is_month_start,
-        "month end": clock.is_month_end,
+        "month start": clock.day == 1,
+        "month end": clock.day == clock.days_in_month,
         "month=Feb": clock.month == 2,
         "day sin 2": np.sin(4 * np.pi * day),
         "month cos 1": np.cos(2 * np.pi * (clock.day - 1 + day) / clock.days_in_month),
