@@ -17,7 +17,7 @@ def notice(message: str) -> None:
 
 
 def cell(value: object) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else printable(str(value), 48)
+    return f"{value:.6g}" if isinstance(value, float) else "" if value is None else printable(str(value), 48)
 
 
 def table(header: Sequence[str], rows: Iterable[tuple[str, Iterable[object]]]) -> str:

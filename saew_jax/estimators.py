@@ -29,7 +29,7 @@ class SAEWRegressor(Regressor):
     The loss of a linear prediction :math:`p` is :math:`(y - p)^2`.
 
     Args:
-        max_features, half_life, refit, keep, nonnegative, intercept, calendar: As for `saew_jax.fit`.
+        max_features, half_life, refit, keep, nonnegative, intercept, calendar, curves, pairs: As for `saew_jax.fit`.
 
     >>> import numpy as np
     >>> from saew_jax.estimators import SAEWRegressor
@@ -45,7 +45,7 @@ class SAEWPoissonRegressor(LogLinked):
     The loss of a mean :math:`\mu` is :math:`\mu - y \ln \mu`, up to a constant.
 
     Args:
-        max_features, half_life, refit, keep, nonnegative, intercept, calendar: As for `saew_jax.fit`.
+        max_features, half_life, refit, keep, nonnegative, intercept, calendar, curves, pairs: As for `saew_jax.fit`.
 
     >>> import numpy as np
     >>> from saew_jax.estimators import SAEWPoissonRegressor
@@ -66,7 +66,7 @@ class SAEWTweedieRegressor(LogLinked):
 
     Args:
         power: The variance follows the mean to this power, from 1 to 2. At 2 it is the gamma loss.
-        max_features, half_life, refit, keep, nonnegative, intercept, calendar: As for `saew_jax.fit`.
+        max_features, half_life, refit, keep, nonnegative, intercept, calendar, curves, pairs: As for `saew_jax.fit`.
 
     >>> import numpy as np
     >>> from saew_jax.estimators import SAEWTweedieRegressor
@@ -89,10 +89,12 @@ class SAEWTweedieRegressor(LogLinked):
         nonnegative: bool = False,
         intercept: bool = True,
         calendar: object = None,
+        curves: object = False,
+        pairs: object = False,
     ) -> None:
         super().__init__(
             max_features=max_features, half_life=half_life, refit=refit, keep=keep, nonnegative=nonnegative,
-            intercept=intercept, calendar=calendar,
+            intercept=intercept, calendar=calendar, curves=curves, pairs=pairs,
         )  # fmt: skip
         self.power = power
 
@@ -107,7 +109,7 @@ class SAEWQuantileRegressor(Regressor):
 
     Args:
         quantile: Its level.
-        max_features, half_life, refit, keep, nonnegative, intercept, calendar: As for `saew_jax.fit`.
+        max_features, half_life, refit, keep, nonnegative, intercept, calendar, curves, pairs: As for `saew_jax.fit`.
 
     >>> import numpy as np
     >>> from saew_jax.estimators import SAEWQuantileRegressor
@@ -129,10 +131,12 @@ class SAEWQuantileRegressor(Regressor):
         nonnegative: bool = False,
         intercept: bool = True,
         calendar: object = None,
+        curves: object = False,
+        pairs: object = False,
     ) -> None:
         super().__init__(
             max_features=max_features, half_life=half_life, refit=refit, keep=keep, nonnegative=nonnegative,
-            intercept=intercept, calendar=calendar,
+            intercept=intercept, calendar=calendar, curves=curves, pairs=pairs,
         )  # fmt: skip
         self.quantile = quantile
 
@@ -148,7 +152,7 @@ class SAEWClassifier(ClassifierMixin, Estimator):
     The loss is :math:`-\ln P(y)`, where each class has the probability :math:`P \propto e^p` of its linear prediction.
 
     Args:
-        max_features, half_life, refit, keep, nonnegative, intercept, calendar: As for `saew_jax.fit`.
+        max_features, half_life, refit, keep, nonnegative, intercept, calendar, curves, pairs: As for `saew_jax.fit`.
 
     >>> import numpy as np
     >>> from saew_jax.estimators import SAEWClassifier

@@ -62,7 +62,9 @@ def of_partitions(
             else None
         )
         found = np.array(list(labels), object)
-        return describing.described(options, filled[0].layout, encoding, lambda: ordered(classes.listed(found, "y")))
+        return describing.described(
+            options, filled[0].layout, encoding, lambda: ordered(classes.listed(found, "y")), job.sampled
+        )
 
     with warnings.catch_warnings(record=True) as told:  # it may describe more than once
         warnings.simplefilter("always")

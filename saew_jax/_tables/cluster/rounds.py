@@ -20,11 +20,12 @@ from scipy.sparse import csr_array
 from ..engine import compiling, feeding
 from ..engine.config import Config
 from ..engine.rounds import aggregate, driver
-from ..engine.rows import joined
+from ..engine.rows import Rows, joined
 from ..learning.contents import Contents, Live
 from ..learning.encoder import Encoder
 from ..learning.loop import concluded
 from ..learning.progress import Bar
+from ..learning.shaping.sample import Sample
 from ..storage.description import Description
 from ..terms.encoding import Encoding
 from ..terms.number import fix_fills
@@ -117,12 +118,23 @@ class Job:
                 bar.show(learner.rows - before.rows, loss)
         return concluded(encoder, before, Live(learner), bar, are_weighted=True)
 
-    def _piloted(self, learner: feeding.Learner, encoder: Encoder, share: float) -> feeding.Learner:
+    def sampled(self, description: Description) -> Sample:
+        """For planning curves and pairs."""
+        encoder = Encoder(description, is_learning=True)
+        found = self._drawn(encoder, min(description.config.most_sample_rows / max(self._size[0], 1), 1))
+        return Sample(joined(found).shuffled(0) if found else None, encoder.description)
+
+    def _drawn(self, encoder: Encoder, share: float) -> list[Rows]:
+        """That share of the opened partitions' rows."""
         description, found = _sent(encoder.description), []
         portions = (Portion(number, self._partitions[number].label, 0, share) for number in sorted(self._looks))
         for part in _computed(*(self._task(tasks.drawn, portion, description) for portion in portions)):
             mapping = _absorbed(encoder, part.encoding)
             found += [] if part.found is None else [part.found if mapping is None else part.found.moved(mapping)]
+        return found
+
+    def _piloted(self, learner: feeding.Learner, encoder: Encoder, share: float) -> feeding.Learner:
+        found = self._drawn(encoder, share)
         if share < 1 and found:
             found = [joined(found).shuffled(learner.rows)]
         return feeding.feed(learner._replace(config=encoder.config), found)

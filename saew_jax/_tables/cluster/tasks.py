@@ -65,26 +65,18 @@ def look(label: str, chunk: Chunk | None, with_labels: bool, named: Sequence[str
     if chunk is None:
         return Look(0, 0, Layout(0, False, 0, (), Targets(), False), (), None)
     with _within(label):
-        chunk = _converted(chunk)
-        layout, columns = Layout.of(chunk), None
+        chunk = chunk.converted(targets := Targets.of(chunk.y))
+        layout, columns = Layout.of(chunk)._replace(targets=targets), None
         if layout.names and named is not None:
             from ..terms import seen
 
             columns = seen.of(arrays.frame(chunk.X, "X"), named)
-        vectors = Vectors.of(chunk._replace(y=layout.targets.read(chunk.y)), _length(chunk.X))
+        vectors = Vectors.of(chunk, chunk.length)
         used = int(
             np.all([np.ones(len(vectors.y), bool), *(each != 0 for each in vectors[1:3] if each is not None)], 0).sum()
         )
         labels = classes.listed(vectors.y, "y") if with_labels and layout.targets.size == 1 else ()
         return Look(used, int(min(layout.entries, layout.width) * used), layout, labels, columns)
-
-
-def _converted(chunk: Chunk) -> Chunk:
-    return chunk._replace(X=arrays.frame(chunk.X, "X") if arrays.is_frame(chunk.X) else arrays.Matrix(chunk.X).data)
-
-
-def _length(X: Any) -> int:
-    return int(X.rows if arrays.is_frame(X) else X.shape[0])
 
 
 def drawn(portion: Portion, chunk: Chunk | None, description: Description) -> Part:
@@ -137,7 +129,7 @@ def _blocks(portion: Portion, chunk: Chunk | None, encoder: Encoder) -> Iterator
     if chunk is None:
         return
     with _within(portion.label):
-        chunk = _converted(chunk._replace(y=targets.read(chunk.y)))
+        chunk = chunk.converted(targets)
         try:
             yield from paging.for_engine(checked(_chosen(portion, chunk)), config)
         except ValueError:
@@ -149,10 +141,8 @@ def _blocks(portion: Portion, chunk: Chunk | None, encoder: Encoder) -> Iterator
 def _chosen(portion: Portion, chunk: Chunk) -> Chunk:
     if (portion.start, portion.stop) == (0, 1):
         return chunk
-    X: Any = chunk.X
-    keys = np.random.default_rng(portion.number).random(_length(X))
-    chosen = np.flatnonzero((portion.start <= keys) & (keys < portion.stop))
-    return Chunk(X.take(chosen) if arrays.is_frame(X) else X[chosen], *Vectors.of(chunk, len(keys)).take(chosen))
+    keys = np.random.default_rng(portion.number).random(chunk.length)
+    return chunk.take(np.flatnonzero((portion.start <= keys) & (keys < portion.stop)))
 
 
 def applied(

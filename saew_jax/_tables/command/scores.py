@@ -6,10 +6,9 @@ import numpy as np
 
 from saew_jax._arrays import Host
 
-from ..engine.rows import Csr
 from ..learning.encoder import Encoder
 from ..model.model import Model, contents
-from ..storage import names, stored
+from ..storage import stored
 from .recipe import Records
 
 # For the AUC, scores that differ in only this many of their last bits tie. That bounds the memory.
@@ -125,18 +124,11 @@ def likeliest(chances: np.ndarray) -> np.ndarray:
 
 
 def on_own_rows(model: Model) -> Scorers | None:
-    """On the rows that a model holds, each weighted for those that it stands for. Their offsets are folded in."""
+    """On the rows that a model holds. Their offsets are folded in."""
     inside, state = contents(model), contents(model).source.state
     if state is None:
         return None
     config, fitted, scorer = inside.description.config, inside.fitted, Scorers(model)
-    parts = [stored.pending_rows(state, config)]
-    weights = [parts[0].weights * config.decay(np.arange(len(parts[0].y))[::-1])]
-    if f"{names.SAMPLE}y" in state:
-        parts.append(stored.sampled_rows(state, model.rows, config))
-        ipw, indices = (state[names.SAMPLE + name] for name in ("multiples", "places"))
-        weights.append(parts[1].weights * ipw * config.decay(model.rows - 1 - indices))
-    for rows, each in zip(parts, weights, strict=True):
-        X = rows.X.matrix(config.dim) if isinstance(rows.X, Csr) else rows.X
-        scorer.add_predictions(config.ordered(fitted.linear(X)), rows.y, each)
+    for X, y, weights in stored.held_rows(state, model.rows, config):
+        scorer.add_predictions(config.ordered(fitted.linear(X)), y, weights)
     return scorer

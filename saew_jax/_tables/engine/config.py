@@ -15,7 +15,7 @@ MEMORY_LIMIT = 8 * 2**30
 NARROW = 128
 # The solver may use every column of a table up to this wide. Its search costs the width times the columns in use, so
 # on a wider table it may use fewer in proportion, down to the second number.
-_WIDEST_WHOLE, _MOST_COLUMNS = 1022, 510
+WIDEST_WHOLE, _MOST_COLUMNS = 1022, 510
 # A table is *crowded* once a model has this share of the latter, and it is sparse or has more than the solver may use.
 _CROWDED = 0.25
 # Solving costs time in proportion to the sample's rows. It starts with this many, or half as many past this width.
@@ -140,7 +140,7 @@ class Config:
     @property
     def most_columns(self) -> int:
         """That the solver may use for a head."""
-        return min(self.dim, max(_WIDEST_WHOLE**2 // self.dim, _MOST_COLUMNS))
+        return min(self.dim, max(WIDEST_WHOLE**2 // self.dim, _MOST_COLUMNS))
 
     def is_crowded(self, columns: int) -> bool:
         return (self.sparse or self.most_columns < self.dim) and columns >= _CROWDED * _MOST_COLUMNS
@@ -160,8 +160,16 @@ class Config:
 
     def ordered(self, linear: Host) -> Host:
         """Linear predictions, (rows, heads). Sorting crossed quantiles never raises their total pinball loss."""
+        return np.take_along_axis(linear, self.order(linear), 1) if len(self.quantiles or ()) > 1 else linear
+
+    def order(self, linear: Host) -> Host:
+        """The head that gives each of those."""
         levels = self.quantiles or ()
-        return np.sort(linear)[:, np.argsort(np.argsort(levels))] if len(levels) > 1 else linear
+        return (
+            np.argsort(linear)[:, np.argsort(np.argsort(levels))]
+            if len(levels) > 1
+            else np.arange(linear.shape[1])[None]
+        )
 
     def predictions(self, linear: Host) -> Host:
         """What users get for those."""

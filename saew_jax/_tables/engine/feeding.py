@@ -127,12 +127,12 @@ def flushed(learner: Learner) -> Learner:
     return learner._replace(stream=state, pending=(joined([page.cut(cut, len(page.y))]),))
 
 
-def finished(learner: Learner) -> Fitted:
-    """The model, as if the stream ended here."""
+def finished(learner: Learner, is_quiet: bool = False) -> Fitted:
+    """The model, as if the stream ended here. One that users never see `is_quiet`."""
     state = _learn(learner, None, is_last=True)
-    if final.suffered_from_order(learner.config, state):
+    if not is_quiet and final.suffered_from_order(learner.config, state):
         warn(_SORTED)
-    if any(each.has_settled is False for each in state.solutions):
+    if not is_quiet and any(each.has_settled is False for each in state.solutions):
         warn(_UNSETTLED)
     with compiling.engine_settings():
         return replace(final.fitted(learner.config, state), radii=learner.radii)

@@ -40,6 +40,7 @@ class Fitted:
     member_weights: Host  # (heads, members)
     radii: Host  # (heads,): of the next intervals; infinite if there are none
     gaps: Host  # (heads,): the rows that lack each one's target
+    effects: Host | None = None  # (heads, used), with curves or pairs: of the part that each column is in
 
     @property
     def rows(self) -> int:
@@ -68,6 +69,7 @@ class Fitted:
             name: getattr(self, name)[own] for name in ("intercepts", "baselines", "member_weights", "radii", "gaps")
         }
         per_column = {name: getattr(self, name)[used] for name in ("columns", "means", "sd")}
+        per_column["effects"] = None if self.effects is None else self.effects[own, used]
         history = History._make(values[own] for values in self.history)
         return replace(self, coef=self.coef[own, used], history=history, **per_head, **per_column)
 

@@ -22,6 +22,10 @@ def is_sparse(X: object) -> bool:
     return hasattr(X, "tocsr")
 
 
+def dense(X: "np.ndarray | csr_array") -> np.ndarray:
+    return X if isinstance(X, np.ndarray) else X.toarray()
+
+
 def is_dask(X: object) -> bool:
     return type(X).__module__.startswith("dask.")
 

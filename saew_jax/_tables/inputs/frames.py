@@ -134,6 +134,23 @@ class _Pandas(Frame):
         return _Pandas(self._native.iloc[rows])
 
 
+class Numbers(Frame):
+    """An array's columns under these names. `part` gives some of its rows, checked."""
+
+    def __init__(self, names: Sequence[str], rows: int, part: Callable[[slice], np.ndarray]) -> None:
+        super().__init__({name: j for j, name in enumerate(names)}, rows)
+        self._part = part
+
+    def _arrow(self, name: str) -> pa.Array:
+        return pa.array(self.matrix([name], slice(0, self.rows))[:, 0])
+
+    def is_plain(self, name: str) -> bool:
+        return True
+
+    def matrix(self, names: Sequence[str], part: slice) -> np.ndarray:
+        return self._part(part)[:, [self._columns[name] for name in names]].astype(float)
+
+
 def of(native: object) -> Frame:
     native = native.to_native() if hasattr(type(native), "to_native") else native  # type: ignore[attr-defined]
     if hasattr(type(native), "collect"):

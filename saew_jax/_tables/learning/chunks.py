@@ -29,6 +29,20 @@ class Chunk(NamedTuple):
     counts: object = None
     offset: object = None
 
+    def converted(self, targets: Targets) -> "Chunk":
+        """With an X that can be read again and has a `length`, and with many targets in their order."""
+        X = arrays.frame(self.X, "X") if arrays.is_frame(self.X) else arrays.Matrix(self.X).data
+        return self._replace(X=X, y=targets.read(self.y))
+
+    @property
+    def length(self) -> int:
+        return self.X.rows if arrays.is_frame(self.X) else self.X.shape[0]  # type: ignore[attr-defined, no-any-return]
+
+    def take(self, rows: Host) -> "Chunk":
+        """A copy of those rows, once it is `converted`."""
+        X = self.X.take(rows) if arrays.is_frame(self.X) else self.X[rows]  # type: ignore[attr-defined, index]
+        return Chunk(X, *Vectors.of(self, self.length).take(rows))
+
 
 class Vectors(NamedTuple):
     """A chunk's, each with a value for every row."""
@@ -184,7 +198,7 @@ def _as_numbers(given: Vectors, config: Config, at: int) -> Vectors:
 def stored(X: "Host | csr_array", config: Config) -> Host | Csr:
     """Spare columns are zero."""
     if not config.sparse:
-        X = X if isinstance(X, np.ndarray) else X.toarray()
+        X = arrays.dense(X)
         return X if X.shape[1] == config.dim else np.pad(X, ((0, 0), (0, config.dim - X.shape[1])))
     if not isinstance(X, np.ndarray):
         return Csr.of(X)

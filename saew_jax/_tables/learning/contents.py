@@ -18,7 +18,7 @@ from ..inputs.targets import Targets
 from ..storage import files
 from ..storage.description import Description
 from ..storage.stored import VERSION, Arrays, Saved
-from . import chunks
+from . import chunks, parts
 from .encoder import Encoder
 
 if TYPE_CHECKING:
@@ -118,9 +118,12 @@ class Contents:
     description: Description
     source: Live | Stored
 
-    @property
+    @functools.cached_property
     def fitted(self) -> Fitted:
-        return self.source.fitted
+        source = self.source
+        if isinstance(source, Stored) or not self.description.has_shapes:
+            return source.fitted
+        return replace(source.fitted, effects=parts.effects(self.description, source.fitted, source.state))
 
     @property
     def live(self) -> Live:
@@ -166,6 +169,19 @@ class Contents:
             self._linear(X, offset, lambda part: self.live.forecaster.predict(chunks.stored(part, config)).T)
         )
 
+    def contributions(self, X: object, offset: object) -> dict[str, Host]:
+        """Each is `shaped`. Where quantiles cross, they change places as the predictions do."""
+        fitted, config, used = self.fitted, self.description.config, parts.of(self.description, self.fitted)
+        shares, offsets = self._mapped(X, offset, functools.partial(parts.shares, used, fitted))
+        found = {part.name: shares[:, k] for k, part in enumerate(used)}
+        common = {"(mean)": fitted.intercepts + fitted.coef @ fitted.means, "(offset)": offsets}
+        for name, values in common.items():
+            if name in found:
+                raise ValueError(f"The model has a column named {name!r}, which contributions needs for its own.")
+            found |= {} if values is None else {name: np.zeros((len(shares), len(fitted.coef))) + values}
+        order = config.order(np.sum(list(found.values()), 0))
+        return {name: self.shaped(np.take_along_axis(values, order, 1)) for name, values in found.items()}
+
     def shaped(self, values: Host) -> Host:
         """(rows, heads) as users get it."""
         return values if self.description.several else values[:, 0]
@@ -175,8 +191,15 @@ class Contents:
         return self.description.targets.named(self.shaped(values), X)
 
     def _linear(self, X: object, offset: object, predict: Predict, encoder: Encoder | None = None) -> Host:
+        linear, offsets = self._mapped(X, offset, predict, encoder)
+        return linear if offsets is None else linear + offsets
+
+    def _mapped(
+        self, X: object, offset: object, predict: Predict, encoder: Encoder | None = None
+    ) -> tuple[Host, Host | None]:
+        """Also the offsets, as a column."""
         if arrays.is_dask(X):
-            raise ValueError("Forecasts are for the next few rows, not for a Dask collection. Use predict.")
+            raise ValueError("Only predict takes a Dask collection. Compute the rows that you need.")
         config, own = self.description.config, encoder or Encoder(self.description, is_learning=False)
         table, size = own.table(X), config.reading_rows
         arrays.require_rows("X", table.rows)
@@ -184,4 +207,4 @@ class Contents:
         linear = np.concatenate([predict(table.part(slice(at, at + size))) for at in range(0, table.rows, size)])
         if encoder is None:
             own.warn(lambda: self.fitted.columns)
-        return linear if offsets is None else linear + offsets[:, None]
+        return linear, None if offsets is None else offsets[:, None]

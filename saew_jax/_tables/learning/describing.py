@@ -1,6 +1,7 @@
 """A new model, from the options of `fit` and the first rows."""
 
 import difflib
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -23,10 +24,12 @@ from ..storage.description import Description
 from ..terms.encoding import Encoding
 from .chunks import Layout
 from .contents import Contents, Live
+from .shaping import wishes
 
 if TYPE_CHECKING:
     from ..terms.column import Asked
     from ..terms.seen import Seen
+    from .shaping.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,21 @@ class Options:
     mesh: Mesh | None = None
     memory_limit: float = MEMORY_LIMIT
     progress: bool = False
+    curves: object = False
+    pairs: object = False
+
+    @property
+    def has_shapes(self) -> bool:
+        return wishes.are_any(self.curves, self.pairs)
 
     def config(self, dim: int = 1, sparse: bool = False, labels: tuple[Label, ...] | None = None) -> Config:
         """It refuses what it can before any row is read."""
+        if self.has_shapes and not (self.refit and self.intercept):
+            raise ValueError(
+                "curves and pairs cannot go with refit=False or intercept=False: they need the solver, and a level."
+            )
+        if self.nonnegative and wishes.are_any(self.pairs):
+            raise ValueError("pairs cannot go with nonnegative: a pair may fall as a column rises. Curves would not.")
         chosen = self.loss, self.quantile, self.refit, self.max_features, self.half_life
         return settings.configure(dim, sparse, *chosen, labels, self.power)
 
@@ -64,7 +79,9 @@ class Options:
 
     def kept(self, names: Sequence[str]) -> list[object]:
         """By name, if these `names` are those of a frame's columns."""
-        return [each if isinstance(each, str) or not names else _name_of(each, names) for each in _listed(self.keep)]
+        return [
+            each if isinstance(each, str) or not names else _name_of(each, "keep", names) for each in _listed(self.keep)
+        ]
 
 
 def surveyed(parts: Sequence[Mapping[str, "Seen"]], asked: "Asked") -> Encoding:
@@ -96,9 +113,32 @@ def described(
     layout: Layout,
     encoding: Encoding | None,
     labels: Callable[[], tuple[Label, ...]],
+    draw: Callable[[Description], "Sample"],
     is_backtest: bool = False,
 ) -> Description:
-    """`labels` finds the classes of the first rows."""
+    """`labels` finds the classes of the first rows. `draw` samples the table for curves and pairs, if any are wanted."""
+    describe = functools.partial(_with_terms, options, layout, labels, is_backtest)
+    if not options.has_shapes:
+        return describe(encoding)
+    if layout.is_sparse:
+        raise ValueError("curves and pairs need a dense array or a table with named columns, not a sparse matrix.")
+    from ..terms import number
+    from .shaping import planning
+
+    names = layout.names or [f"x{j}" for j in range(layout.width)]
+    encoding = encoding or number.of_columns(names, np.zeros(0, int), np.zeros(0)).unlearned(0)
+    wanted = wishes.Wishes.of(options.curves, options.pairs, lambda *given: str(_name_of(*given, names)))
+    planning.check(wanted, encoding)
+    return planning.planned(wanted, draw(describe(encoding)), describe)
+
+
+def _with_terms(
+    options: Options,
+    layout: Layout,
+    labels: Callable[[], tuple[Label, ...]],
+    is_backtest: bool,
+    encoding: Encoding | None,
+) -> Description:
     width, entries, sparse_columns = layout.width, layout.entries, layout.width * layout.is_sparse
     if encoding:
         width, entries = encoding.width, sum(term.entries for term in encoding.terms.values())
@@ -154,12 +194,12 @@ def _columns_of(kept: object, encoding: Encoding | None) -> Sequence[object]:
     raise ValueError(f"keep has {kept!r}, which is not a column that the model uses. The nearest is {nearest!r}.")
 
 
-def _name_of(label: object, names: Sequence[str]) -> object:
+def _name_of(label: object, argument: str, names: Sequence[str]) -> object:
     """A number is a position only if no column has it for a name."""
     if (name := words.column_name(label)) in names or isinstance(label, tuple):
         return name
     if isinstance(label, bool) or not isinstance(label, Integral):
         return label
     if not 0 <= int(label) < len(names):
-        raise ValueError(f"keep has {label}, but X has {len(names)} columns, numbered from 0.")
+        raise ValueError(f"{argument} has {label}, but X has {len(names)} columns, numbered from 0.")
     return names[int(label)]

@@ -4,15 +4,22 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from saew_jax._text import listed
 from saew_jax._warning import warn
 
 from ..engine.config import Config
 from ..inputs import arrays
 from ..storage.description import Description
+from ..terms.encoding import Encoding
 from .chunks import Chunk, Vectors
 
 if TYPE_CHECKING:
     from ..terms.encoded import Encoded
+
+# Rows have left a curve's knots once a ramp's share of them is outside, and at least this many.
+_BEYOND_SHARE, _LEAST_BEYOND = 1 / 24, 20
+# Shapes from fewer rows than this are outgrown by a model with the second number times as many.
+_FEW_SAMPLED, _OUTGROWN = 4096, 16
 
 
 class Encoder:
@@ -44,8 +51,22 @@ class Encoder:
                 self._is_of_file = frame.dialect is not None
                 return Encoded(frame, encoding, config.sparse)
         table = arrays.Matrix(X, encoding.labels if encoding else None, first_row=first_row)
+        if encoding and encoding.sampled and table.frame is None and (numbers := self._shaped(table, encoding)):
+            return numbers
         arrays.require_width(table, len(encoding.labels) if encoding else config.dim)
         return table
+
+    def _shaped(self, table: arrays.Matrix, encoding: Encoding) -> "Encoded | None":
+        """An array of the table's own numbers gets its curves and pairs."""
+        from ..inputs.frames import Numbers
+        from ..terms import number
+        from ..terms.encoded import Encoded
+
+        if not (names := number.by_position(encoding)) or table.dim == len(encoding.labels) != len(names):
+            return None
+        arrays.require_width(table, len(names))
+        frame = Numbers(names, table.rows, lambda rows: arrays.dense(table.part(rows)))
+        return Encoded(frame, encoding, self._description.config.sparse)
 
     def chunk(self, chunk: Chunk, first_row: int = 0) -> "tuple[arrays.Matrix | Encoded, Vectors]":
         """With many targets in the model's order."""
@@ -69,3 +90,19 @@ class Encoder:
         for key in after.blank:
             if not before.filled[key] and not set(used()).isdisjoint(after.terms[key].columns):
                 warn(f"X column {after.terms[key].name!r} has gaps, as it never had in training. Its mean stands in.")
+        if left := [
+            repr(after.terms[key].name) for key in after.beyond if _has_left(key, after) > _has_left(key, before)
+        ]:
+            warn(
+                f"The rows have left the knots of {listed(left)}, which come from the first {after.sampled:,}. Beyond "
+                "them a curve goes on straight, and a pair flat. Fit the whole table at once, or shuffle the stream."
+            )
+        if after.sampled < _FEW_SAMPLED and before.rows < _OUTGROWN * after.sampled <= after.rows:
+            warn(
+                f"The knots and the pairs come from the first {after.sampled:,} of {after.rows:,} rows, which may have "
+                "been too few to show them. Fit again, on more rows at once."
+            )
+
+
+def _has_left(key: str, encoding: Encoding) -> bool:
+    return encoding.beyond[key] >= max(_BEYOND_SHARE * encoding.rows, _LEAST_BEYOND)

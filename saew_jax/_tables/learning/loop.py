@@ -25,16 +25,20 @@ _UNEVEN = 0.95
 
 def learned(
     old: Contents,
-    source: Iterable[Chunk],
+    source: Iterable[Chunk | Contents],
     mesh: Mesh | None = None,
     bar: Bar | None = None,
     record: Record | None = None,
 ) -> Contents:
-    """`record` gets each row's forecast, from the rows before it."""
+    """`record` gets each row's forecast, from the rows before it. A model in the `source` takes over from there."""
     encoder, config = Encoder(old.description, is_learning=True), old.description.config
     learner, forecaster, first_row, are_weighted = old.live.learner, old.live.latest, 0, False
     show = (lambda rows, loss: bar.show(rows - old.live.rows, loss)) if bar else None
     for chunk in source:
+        if isinstance(chunk, Contents):
+            encoder, config, forecaster = Encoder(chunk.description, is_learning=True), chunk.description.config, None
+            learner = chunk.live.learner._replace(config=config, tracker=learner.tracker)
+            continue
         table, vectors = encoder.chunk(chunk, first_row)
         cuts = []
         if not isinstance(table, Matrix):

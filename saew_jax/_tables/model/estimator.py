@@ -30,6 +30,8 @@ class Estimator(BaseEstimator):
     # For an estimator that was pickled before it had these.
     keep: object = None
     calendar: object = None
+    curves: object = False
+    pairs: object = False
     nonnegative, intercept, _has_gaps = False, True, False
 
     def __init__(
@@ -42,6 +44,8 @@ class Estimator(BaseEstimator):
         nonnegative: bool = False,
         intercept: bool = True,
         calendar: object = None,
+        curves: object = False,
+        pairs: object = False,
     ) -> None:
         self.max_features = max_features
         self.half_life = half_life
@@ -50,6 +54,8 @@ class Estimator(BaseEstimator):
         self.nonnegative = nonnegative
         self.intercept = intercept
         self.calendar = calendar
+        self.curves = curves
+        self.pairs = pairs
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -105,7 +111,7 @@ class Estimator(BaseEstimator):
 
     @property
     def feature_importances_(self) -> np.ndarray:
-        """For each column of X, the summed sizes of its coefficients: of its levels, its terms and its gaps."""
+        """For each column of X, the summed sizes of its coefficients: of its levels, its gaps, its curve and its pairs."""
         model = self._fitted()
         sizes, encoding = np.abs(np.array(model.coef, ndmin=2)).sum(0), contents(model).description.encoding
         if encoding is None:
@@ -114,7 +120,7 @@ class Estimator(BaseEstimator):
         for term in encoding.terms.values():
             for source in term.sources:
                 own[source] += sizes[term.columns].sum()
-        return np.array([own.get(name, 0.0) for name in getattr(self, "_names", own)])
+        return np.array([own.get(name, 0.0) for name in getattr(self, "_names", ()) or own])
 
     def _coefficients(self) -> np.ndarray:
         """scikit-learn's selectors take `coef_`, if there is one, to have an entry for each column of X.

@@ -1,7 +1,8 @@
 """`fit`, and its way to a model from any kind of table."""
 
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jax.sharding import Mesh
@@ -17,6 +18,7 @@ from ..learning.chunks import Chunk, Layout
 from ..learning.contents import Contents
 from ..learning.describing import Options
 from ..learning.progress import bar_for
+from ..learning.shaping import sample, streams
 from ..terms.encoding import Encoding
 from .model import Model
 
@@ -33,6 +35,8 @@ def fit(
     counts: object = None,
     offset: object = None,
     calendar: object = None,
+    curves: object = False,
+    pairs: object = False,
     keep: object = None,
     nonnegative: bool = False,
     intercept: bool = True,
@@ -69,6 +73,11 @@ def fit(
         offset: Added to each row's linear prediction: under a logarithmic link, that of the exposure.
         calendar: The names of a frame's columns of dates. Each becomes a trend, and the cycles that its step and its
             span so far support: the hour, the weekday, the time of the month and of the year.
+        curves: True, or the names of some columns: each number gets a piecewise linear shape, if it bends. Beyond the
+            range that was learned, it is held at the edge.
+        pairs: True finds the interactions that matter, among numbers, factors and calendar cycles. Or a list of them,
+            such as `[("hour", "holiday")]`. Like the knots of curves, they come from a sample of the table, or from the
+            start of a stream.
         keep: The columns that are always in the model, unshrunk: by name or, failing that, by number from 0.
         nonnegative: Whether to allow no negative coefficient.
         intercept: False makes the linear prediction zero where all columns are.
@@ -92,7 +101,7 @@ def fit(
     """
     options = Options(
         loss, quantile, power, classes, calendar, keep, nonnegative, intercept, max_features, half_life, coverage,
-        refit, mesh, memory_limit, progress,
+        refit, mesh, memory_limit, progress, curves, pairs,
     )  # fmt: skip
     return model_of(Chunk(X, y, sample_weight, counts, offset), options)
 
@@ -117,15 +126,24 @@ def model_of(given: Chunk, options: Options, record: Record | None = None) -> Mo
         kept = list(map(str, options.kept(frame.names)))
         asked = column.Asked(calendar, kept=kept, is_whole=given.y is not None, with_means=record is None)
         encoding = describing.surveyed([seen.of(frame, calendar)], asked)
-    start, bar = started(first, options, encoding, is_backtest=record is not None), bar_for(given.X, options.progress)
-    return Model(loop.learned(start, itertools.chain([first], source), options.mesh, bar, record).solved())
+    rest: Iterable[Chunk | Contents]
+    start = functools.partial(started, first, options, encoding, is_backtest=record is not None)
+    source, is_whole = itertools.chain([first], source), given.y is not None and record is None
+    if is_whole or not options.has_shapes:
+        old, rest = start([first]), source
+    else:
+        old, rest = (streams.replanned if record else streams.planned)(source, start)
+    return Model(loop.learned(old, rest, options.mesh, bar_for(given.X, options.progress), record).solved())
 
 
-def started(first: Chunk, options: Options, encoding: Encoding | None, is_backtest: bool = False) -> Contents:
-    """A model for rows like these, which has learned none."""
+def started(
+    first: Chunk, options: Options, encoding: Encoding | None, table: Iterable[Chunk], is_backtest: bool = False
+) -> Contents:
+    """A model for rows like the `first`, which has learned none. The `table` is read only for curves and pairs."""
 
     def labels() -> tuple[Label, ...]:
         values = arrays.as_array("y", first.y)
         return listed(arrays.vector("y", values, len(np.atleast_1d(values))), "y")
 
-    return describing.blank(describing.described(options, Layout.of(first), encoding, labels, is_backtest))
+    draw = functools.partial(sample.drawn, source=table)
+    return describing.blank(describing.described(options, Layout.of(first), encoding, labels, draw, is_backtest))

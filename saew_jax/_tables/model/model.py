@@ -109,6 +109,9 @@ class Model:
         They are `feature`, then `target`, `quantile` or `class` if there are several, `coefficient`, and `effect`: the
         change in the linear prediction for one standard deviation of the feature.
 
+        With `curves` or `pairs`, a feature is a whole column of the table, or a pair, and has a `kind`. Its effect is the
+        standard deviation of its `contributions`. Only a "line" has a coefficient, and a sign.
+
         >>> import numpy as np
         >>> from saew_jax import fit
         >>> model = fit(np.arange(20.0)[:, None], 3 * np.arange(20.0))
@@ -204,6 +207,26 @@ class Model:
             like = self._contents.shaped(np.zeros((0, len(names))))
             return collections.mapped(without_state(self).predict, like, names, X, offset=offset)
         return self._contents.presented(self._contents.predictions(X, offset), X)
+
+    def contributions(self, X: object, *, offset: object = None) -> Summary:
+        """Each column's and each pair's share of the linear prediction, as a dict like `summary`, with a value a row.
+
+        A share is measured from its mean in training. With "(mean)", and any "(offset)", they add up to the prediction:
+        to its log-odds for classes, and to its logarithm under that link. Columns that the model does not use are left
+        out. With several targets, quantiles or classes, each entry has a column for each.
+
+        Args:
+            X, offset: As for `predict`, but not on Dask.
+
+        >>> import numpy as np
+        >>> from saew_jax import fit
+        >>> X = np.random.default_rng(0).integers(-2, 3, size=(500, 3))
+        >>> model = fit(X, abs(X[:, 0]) + X[:, 2], curves=True)
+        >>> shares = model.contributions([[-2, 0, 1]])
+        >>> list(shares), sum(shares.values()).round(6).tolist()
+        (['x0', 'x2', '(mean)'], [3.0])
+        """
+        return Summary(self._contents.contributions(X, offset))
 
     def forecast(self, X: object, *, offset: object = None) -> Any:
         """Like `predict`, but cheap enough to call after every `update`, and a few rows behind it.
@@ -307,7 +330,9 @@ class Model:
 
     def _write(self, file: IO[bytes], resumable: bool) -> None:
         description, source = self._contents.description, self._contents.source
-        files.write(file, Saved(description, source.fitted, source.state if resumable else None, source.version))
+        files.write(
+            file, Saved(description, self._contents.fitted, source.state if resumable else None, source.version)
+        )
 
     def _each(self, values: np.ndarray) -> Any:
         """Read-only values for each head, or the only head's."""

@@ -32,6 +32,11 @@ class Description:
         return len(self.names) if self.names else self.config.dim
 
     @property
+    def has_shapes(self) -> bool:
+        """Whether it was planned with curves or pairs, though it may have found none."""
+        return bool(self.encoding and self.encoding.sampled)
+
+    @property
     def filled(self) -> dict[str, int]:
         counts = ((key, self.encoding.filled[key]) for key in self.encoding.terms) if self.encoding else ()
         return {key: count for key, count in sorted(counts, key=lambda pair: -pair[1]) if count}

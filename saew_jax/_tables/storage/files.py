@@ -33,6 +33,7 @@ def write(file: IO[bytes], saved: Saved) -> None:
         "members": fitted.members,
     }
     model = {name: getattr(fitted, field) for name, field in names.MODEL.items()}
+    model |= {} if fitted.effects is None else {names.EFFECTS: fitted.effects}
     history = {f"model/{name}": getattr(fitted.history, field) for name, field in names.HISTORY.items()}
     arrays = {**model, **history, **(saved.state or {})}
     archive.write(file, header | {"arrays": len(arrays)}, arrays)
@@ -77,7 +78,8 @@ def _contents(header: Json, arrays: Arrays) -> Saved:
     arrays = {"model/gaps": np.zeros(len(about.config.losses)), **arrays}  # which came with version 4
     model = {field: arrays[name] for name, field in names.MODEL.items()}
     experts, members = (tuple(map(str, header[key])) for key in ("experts", "members"))
-    fitted = Fitted(**model, experts=experts, history=history, members=members)
+    effects = arrays[names.EFFECTS] if about.has_shapes else None
+    fitted = Fitted(**model, experts=experts, history=history, members=members, effects=effects)
     _check_model(fitted, about.config)
     if not header["resumable"]:
         return Saved(about, fitted, None)
@@ -93,7 +95,7 @@ def _contents(header: Json, arrays: Arrays) -> Saved:
 def _check_model(fitted: Fitted, config: Config) -> None:
     heads, used, entries = len(config.losses), len(fitted.columns), max(fitted.history.rows.shape[-1], 1)
     numbers = [
-        (fitted.coef, (heads, used)),
+        *((values, (heads, used)) for values in (fitted.coef, fitted.effects) if values is not None),
         *((values, (heads,)) for values in (fitted.intercepts, fitted.baselines, fitted.gaps)),
         *((values, (used,)) for values in (fitted.means, fitted.sd)),
     ]

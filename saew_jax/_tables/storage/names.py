@@ -14,6 +14,7 @@ MODEL = {
     "model/radii": "radii",
     "model/gaps": "gaps",
 }
+EFFECTS = "model/effects"  # of a model with curves or pairs
 
 # Under "model/", and under "state/" for the rows before the last page.
 HISTORY = {

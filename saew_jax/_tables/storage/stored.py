@@ -1,7 +1,7 @@
 """What a file holds once it is read, and the checks on the rows in it."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from ..engine.result import Fitted
 from ..engine.rows import Csr, Rows
 from . import names
 from .description import Description
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 VERSION = 4
 Arrays: TypeAlias = Mapping[str, Host]
@@ -36,6 +39,20 @@ def sampled_rows(arrays: Arrays, most: int, config: Config) -> Rows:
     """With the table's own numbers for their columns."""
     rows, columns = stored_rows(arrays, names.SAMPLE, most, config), arrays.get("state/vocabulary")
     return rows if columns is None else rows._replace(X=rows.sparse._replace(indices=columns[rows.sparse.indices]))
+
+
+def held_rows(arrays: Arrays, rows: int, config: Config) -> "list[tuple[Host | csr_array, Host, Host]]":
+    """X, y and weights of the pending rows and of the sample, each weighted for the rows that it stands for."""
+    parts = [pending_rows(arrays, config)]
+    factors = [config.decay(np.arange(len(parts[0].y))[::-1])]
+    if f"{names.SAMPLE}y" in arrays:
+        parts.append(sampled_rows(arrays, rows, config))
+        ipw, indices = (arrays[names.SAMPLE + name] for name in ("multiples", "places"))
+        factors.append(ipw * config.decay(rows - 1 - indices))
+    return [
+        (part.X.matrix(config.dim) if isinstance(part.X, Csr) else part.X, part.y, part.weights * factor)
+        for part, factor in zip(parts, factors, strict=True)
+    ]
 
 
 def stored_rows(arrays: Arrays, folder: str, most: int, config: Config) -> Rows:

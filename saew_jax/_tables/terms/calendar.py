@@ -21,7 +21,7 @@ from ..inputs.dates import DAY, HOUR, Stamps
 from ..inputs.frames import Frame
 from . import number
 from .cycles import CYCLES, Clock, Column
-from .encoding import Encoding, Sheet
+from .encoding import Encoding, Member, Sheet
 
 NO_DATE = "not a date like 2024-12-31 or 2024-12-31 13:00"
 # The step is this quantile of the intervals between distinct dates, so that gaps and a few stray rows do not move it.
@@ -102,6 +102,15 @@ class Calendar(number.Number):
     @property
     def redundant(self) -> list[int]:
         return [place for name, place in self._places.items() if re.fullmatch("day .*|weekend", name)]
+
+    @property
+    def members(self) -> list[Member]:
+        """Not the trend, which a forecast must carry on past its last knot."""
+        found = {
+            cycle: [place for name, place in self._places.items() if name.partition("=")[0] == cycle]
+            for cycle in ("hour", "weekend", "weekday", "month")
+        }
+        return [Member(f"{self.name}:{cycle}", self.sources, own, False) for cycle, own in found.items() if own]
 
     def read(self, frame: Frame, encoding: Encoding) -> Host:
         """Each row's wall clock."""

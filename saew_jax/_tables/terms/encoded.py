@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from saew_jax._arrays import Host
 
 from ..inputs.frames import Frame
-from . import number
+from . import number, shapes
 from .calendar import Calendar
 from .encoding import Encoding, Sheet, Term
 
@@ -33,8 +33,11 @@ class Encoded:
 
     def ripening(self) -> list[int]:
         """The numbers of rows after which the model may use more columns."""
-        calendars = (term for term in self._encoding.terms.values() if isinstance(term, Calendar))
-        return sorted({row for term in calendars for row in term.ripening(self._cells[term.key])})  # type: ignore[arg-type]
+        encoding, terms = self._encoding, self._encoding.terms.values()
+        calendars = (term for term in terms if isinstance(term, Calendar))
+        rows = {row for term in calendars for row in term.ripening(self._cells[term.key])}  # type: ignore[arg-type]
+        rows |= {term.least_rows(encoding) - encoding.rows for term in terms if term.is_derived}
+        return sorted(row for row in rows if 0 < row < self.rows)
 
     def part(self, rows: slice) -> "Host | csr_array":
         sheet, kinds = self._sheet(rows), dict[type[Term], list[Term]]()
@@ -43,7 +46,8 @@ class Encoded:
         for kind, terms in kinds.items():
             kind.write_all(terms, sheet)
         self._encoding.rows += sheet.rows * self._encoding.is_learning
-        return sheet.sparse() if self._is_sparse else sheet.dense()
+        X = sheet.sparse() if self._is_sparse else sheet.dense()
+        return shapes.written(X, self._encoding) if self._encoding.sampled else X
 
     def _sheet(self, rows: slice) -> Sheet:
         return Sheet(self._frame, rows, self._cells, self._encoding)

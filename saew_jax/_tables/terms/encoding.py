@@ -1,6 +1,6 @@
 """A model's columns, as a list of *terms*. Each comes from a column of the table, and knows its own.
 
-A new kind of term is a file with a subclass of `Term`, and the line of `survey` that plans it.
+A new kind of term is a subclass of `Term`, and the line of `survey` that plans it. `learning/shaping` plans `shapes`.
 The model may be wider than the columns in use. The spare ones stay zero, and out of sight, until a new level or a first
 gap takes one.
 """
@@ -8,7 +8,7 @@ gap takes one.
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -22,6 +22,16 @@ if TYPE_CHECKING:
 # In place of a cell's column.
 IS_GAP, UNLISTED = -1, -2
 KINDS: dict[str, type["Term"]] = {}  # by their names in the model file
+_COUNTS = "filled", "unlisted", "beyond"
+
+
+class Member(NamedTuple):
+    """A number, or the levels of a factor or a cycle: what a curve or a pair can be made of."""
+
+    name: str
+    sources: list[str]
+    columns: list[int]
+    is_number: bool
 
 
 @dataclass(frozen=True)
@@ -31,6 +41,7 @@ class Term:
     name: str  # of the table's column
     kind: ClassVar[str]
     is_dense: ClassVar[bool] = False  # whether it counts as having a value in each of its columns
+    is_derived: ClassVar[bool] = False  # whether its columns are written from those of other terms
 
     def __init_subclass__(cls) -> None:
         KINDS[cls.kind] = cls
@@ -70,6 +81,14 @@ class Term:
         """Its columns that those determine."""
         return []
 
+    @property
+    def members(self) -> list[Member]:
+        return []
+
+    def least_rows(self, encoding: "Encoding") -> int:
+        """Until the model has learned so many, all its columns are barred."""
+        return 0
+
     def read(self, frame: "Frame", encoding: "Encoding") -> Host | None:
         """Check its cells, and give what `write` needs of each row."""
         return None
@@ -98,7 +117,7 @@ class Gap(Term):
 
     of: str  # that term's key
     column: int
-    kind = "gap"
+    kind, is_derived = "gap", True
 
     @staticmethod
     def key_of(term: str) -> str:
@@ -133,6 +152,8 @@ class Encoding:
     unlisted: Counter[str] = field(default_factory=Counter)  # and its words without an indicator
     blank: Counter[str] = field(default_factory=Counter)  # its gaps in rows that were only predicted
     is_learning: bool = True
+    sampled: int = 0  # the rows from which its curves and pairs were planned. A linear model has none.
+    beyond: Counter[str] = field(default_factory=Counter)  # each curve's learned values outside its knots
 
     @property
     def width(self) -> int:
@@ -144,17 +165,27 @@ class Encoding:
 
     @property
     def barred(self) -> tuple[int, ...]:
-        return tuple(column for term in self.terms.values() for column in term.barred)
+        each = (term.columns if self.rows < term.least_rows(self) else term.barred for term in self.terms.values())
+        return tuple(column for columns in each for column in columns)
 
     def present(self, term: Term) -> int:
         return self.rows - self.filled[term.key]
 
     def copy(self, is_learning: bool = True) -> "Encoding":
-        parts = {name: getattr(self, name).copy() for name in ("terms", "labels", "sums", "filled", "unlisted")}
+        parts = {name: getattr(self, name).copy() for name in ("terms", "labels", "sums", *_COUNTS)}
         return replace(self, **parts, blank=Counter(), is_learning=is_learning)
+
+    def unlearned(self, sampled: int) -> "Encoding":
+        """With its terms as they are now, and none of its rows."""
+        return replace(self.since(self), sampled=sampled)
 
     def put(self, term: Term) -> None:
         self.terms[term.key] = term
+
+    def append(self, term: Term, labels: list[str]) -> None:
+        """Before any row is learned. It takes no spare column, but makes the model wider."""
+        self.put(term)
+        self.labels, self.sums = [*self.labels, *labels], np.zeros(self.width + len(labels))
 
     def gap(self, term: Term, is_needed: bool = True) -> int | None:
         """The indicator of its gaps. While learning, one that `is_needed` takes a spare column, if any is left."""
@@ -165,21 +196,20 @@ class Encoding:
         return self.terms[key].columns[0] if key in self.terms else None
 
     def columns_of(self, name: str) -> list[int]:
-        """Of a column of the table, but for its gaps; or the one with that label."""
-        own = [
-            j for term in self.terms.values() if term.name == name and not isinstance(term, Gap) for j in term.columns
-        ]
+        """Of a column of the table, but for its gaps and its curve; or the one with that label."""
+        own = [j for term in self.terms.values() if term.name == name and not term.is_derived for j in term.columns]
         return own or [self.labels.index(name)] if own or name in self.labels else []
 
     def saved(self) -> dict[str, object]:
         """Without the labels, which are the model's names, and without the sums of spare columns."""
         terms, sums = [term.saved() for term in self.terms.values()], self.sums[: len(self.labels)].tolist()
-        counts = {name: dict(sorted((+getattr(self, name)).items())) for name in ("filled", "unlisted")}
-        return {"terms": terms, "sums": sums, "missing": self.missing, "rows": self.rows, **counts}
+        counts = {name: dict(sorted((+getattr(self, name)).items())) for name in _COUNTS}
+        others = {name: getattr(self, name) for name in ("missing", "rows", "sampled")}
+        return {"terms": terms, "sums": sums, **others, **counts}
 
     def since(self, earlier: "Encoding") -> "Encoding":
         """With only the sums and counts that it has gained on the encoding that it is a copy of."""
-        names = "sums", "rows", "filled", "unlisted"
+        names = "sums", "rows", *_COUNTS
         return replace(self.copy(), **{name: getattr(self, name) - getattr(earlier, name) for name in names})
 
     def absorb(self, gained: "Encoding") -> "sparse.csr_array | None":
@@ -194,7 +224,7 @@ class Encoding:
         used = np.flatnonzero(places[: len(gained.labels)] >= 0)
         mapping = sparse.csr_array((np.ones(len(used)), (used, places[used])), (self.width, self.width))
         self.sums, self.rows = self.sums + gained.sums @ mapping, self.rows + gained.rows
-        self.filled, self.unlisted = self.filled + gained.filled, self.unlisted + gained.unlisted
+        self.filled, self.unlisted, self.beyond = (getattr(self, name) + getattr(gained, name) for name in _COUNTS)
         return None if (places == np.arange(self.width)).all() else mapping
 
 

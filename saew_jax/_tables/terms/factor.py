@@ -10,7 +10,7 @@ from saew_jax._arrays import Host
 
 from ..inputs import cells, words
 from ..inputs.frames import Dialect, Frame
-from .encoding import IS_GAP, UNLISTED, Encoding, Sheet, Term
+from .encoding import IS_GAP, UNLISTED, Encoding, Member, Sheet, Term
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,10 @@ class Factor(Term):
     @property
     def factors(self) -> list[list[int]]:
         return [list(self.levels.values())] if self.levels else []
+
+    @property
+    def members(self) -> list[Member]:
+        return [Member(self.name, self.sources, levels, is_number=False) for levels in self.factors]
 
     def read(self, frame: Frame, encoding: Encoding) -> Host:
         """Each row's column, or IS_GAP, or UNLISTED."""

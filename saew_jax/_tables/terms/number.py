@@ -12,7 +12,7 @@ from saew_jax._arrays import Host
 from ..inputs import arrays, cells, dates, words
 from ..inputs.frames import Frame
 from . import factor
-from .encoding import Encoding, Sheet, Term
+from .encoding import Encoding, Member, Sheet, Term
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,10 @@ class Number(Term):
     @property
     def columns(self) -> list[int]:
         return [self.column]
+
+    @property
+    def members(self) -> list[Member]:
+        return [Member(self.name, self.sources, self.columns, is_number=True)]
 
     def read(self, frame: Frame, encoding: Encoding) -> Host | None:
         """None if the frame's own numbers serve."""
@@ -160,6 +164,12 @@ def fix_fills(encoding: Encoding) -> None:
     for term in list(encoding.terms.values()):
         if isinstance(term, Number) and term.fill is None:
             encoding.put(replace(term, fill=float(encoding.sums[term.column] / max(encoding.present(term), 1))))
+
+
+def by_position(encoding: Encoding) -> list[str]:
+    """The columns that an array can stand for: all of the table's, if those are numbers."""
+    terms = [term for term in encoding.terms.values() if not term.is_derived]
+    return [term.name for term in terms] if all(type(term) in (Number, Unused) for term in terms) else []
 
 
 def of_columns(names: Sequence[str], columns: Host, means: Host) -> Encoding:

@@ -1,0 +1,124 @@
+"""Which pairs interact, and at what resolution.
+
+A screen of all pairs leaves some candidates. Each gets a table of the pilot's scores over its cells, from which the two
+margins' own effects are taken out. The best is chosen, its fit is taken from the scores, and the search goes on.
+"""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import numpy as np
+
+from saew_jax._arrays import Host
+
+from ...terms.shapes import Margin, taken
+from .axes import FINEST, Axis
+from .pilot import Pilot, Scores
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# More pairs than these cannot be read. Together they have at most this many columns, which the solver takes in seconds.
+_MOST_PAIRS, ROOM = 20, 700
+# The screen costs the rows times the square of its columns, so it has at most so many, of the strongest members.
+_SCREENED = 1024
+_SCREEN_RESOLUTION, _CANDIDATES = 4, 100
+# A pair is worth its χ², less this for each degree of freedom, and the second for each further column.
+_FREEDOM_COST, _COLUMN_COST = 3.0, 0.5
+_BACKFITS = 12
+
+Members: TypeAlias = tuple[Axis, Axis]
+
+
+class _Test(NamedTuple):
+    worth: float
+    margins: tuple[Margin, Margin]
+    steps: Host  # for each of the finest cells: Newton's, by which the pair would take up the gradient
+
+
+def named(pairs: Sequence[Members], pilot: Pilot) -> list[tuple[Margin, Margin]]:
+    """Each at its best resolution, and at the coarsest without any evidence."""
+    found = []
+    for first, second in pairs:
+        room = max(ROOM // len(pairs), 1)
+        tests = (test for head in pilot.heads for test in _tests(first, second, head, room, None))
+        best = max(tests, key=lambda test: test.worth, default=None)
+        found.append(best.margins if best else (first.resolutions[0][0], second.resolutions[0][0]))
+    return found
+
+
+def searched(axes: Sequence[Axis], X: "Host | csr_array", pilot: Pilot) -> list[tuple[Margin, Margin]]:
+    """A candidate's worth hardly ever rises as others are chosen, so only the one that leads is tested again."""
+    heads, found, room = list(pilot.heads), dict[Members, tuple[Margin, Margin]](), ROOM
+    candidates, tried = _screened(axes, X, pilot), math.comb(len(axes), 2) * len(heads)
+    queue = [(-math.inf, k) for k in range(len(candidates))]
+    while queue and len(found) < _MOST_PAIRS:
+        head, (first, second) = candidates[k := heapq.heappop(queue)[1]]
+        tests = () if (first, second) in found else _tests(first, second, heads[head], room, math.log(tried))
+        if (best := max(tests, key=lambda test: test.worth, default=None)) is None or best.worth <= 0:
+            continue
+        if queue and best.worth < -queue[0][0]:
+            heapq.heappush(queue, (-best.worth, k))
+            continue
+        found[first, second], room = best.margins, room - best.margins[0].size * best.margins[1].size
+        gradient = heads[head].gradient - heads[head].curvature * best.steps[first.cells, second.cells]
+        heads[head] = heads[head]._replace(gradient=gradient)
+    return list(found.values())
+
+
+def _screened(axes: Sequence[Axis], X: "Host | csr_array", pilot: Pilot) -> list[tuple[int, Members]]:
+    """With their heads, by the largest (Σ a b g)² / Σ (a b g)² over the centred columns a and b of coarse margins."""
+    coarse = [[each[0] for each in map(axis.coarse, _screen_resolutions(axis))] for axis in axes]
+    sizes = np.array([sum(margin.size for margin in margins) for margins in coarse], int)
+    ranked = np.argsort([-pilot.strengths[list(axis.margin.inputs)].max() for axis in axes], kind="stable")
+    kept = np.sort(ranked[np.cumsum(sizes[ranked]) <= _SCREENED])
+    if len(kept) < 2 or not pilot.heads:
+        return []
+    Z = np.hstack([margin.of(taken(X, margin.inputs)) for k in kept for margin in coarse[k]], dtype=np.float32)
+    Z -= Z.mean(0)
+    starts, (firsts, seconds), scores = np.cumsum(sizes[kept]) - sizes[kept], np.triu_indices(len(kept), 1), []
+    for head in pilot.heads:
+        gradient = np.float32(head.gradient / abs(head.gradient).max())[:, None]
+        squares = Z**2 * abs(gradient)
+        ratios = (Z.T @ (Z * gradient)) ** 2 / (squares.T @ squares + np.finfo(np.float32).tiny)
+        scores.append(np.maximum.reduceat(np.maximum.reduceat(ratios, starts), starts, 1)[firsts, seconds])
+    best = np.argsort(-np.concatenate(scores), kind="stable")[:_CANDIDATES]
+    heads, places = np.divmod(best, len(firsts))
+    return [(int(head), (axes[kept[firsts[k]]], axes[kept[seconds[k]]])) for head, k in zip(heads, places, strict=True)]
+
+
+def _screen_resolutions(axis: Axis) -> list[int]:
+    return [FINEST] if not axis.margin.knots or axis.margin.size == 1 else [1, _SCREEN_RESOLUTION]
+
+
+def _tests(first: Axis, second: Axis, head: Scores, room: int, log_tried: float | None) -> Iterator[_Test]:
+    """At each resolution with at most `room` columns. Given the logarithm L of the pairs tried, only those that pass.
+
+    A χ² with f degrees of freedom passes f + 2 √(f L) + 2 L with a chance of at most exp(-L) (Laurent and Massart 2000).
+    """
+    shape = len(first.shares), len(second.shares)
+    finest = np.reshape(
+        head.summed(np.ravel_multi_index((first.cells, second.cells), shape), math.prod(shape)), (3, *shape)
+    )
+    for (a, rows), (b, columns) in itertools.product(first.resolutions, second.resolutions):
+        if a.size * b.size > room:
+            continue
+        table = Scores(*np.eye(a.size + 1)[rows].T @ finest @ np.eye(b.size + 1)[columns])
+        is_filled, left = table.curvature > 0, _without_margins(table)
+        freedom = int(is_filled.sum() - is_filled.any(0).sum() - is_filled.any(1).sum() + 1)
+        chi2 = np.sum(left[is_filled] ** 2 / table.variance[is_filled])
+        if log_tried is None or (freedom > 0 and chi2 > freedom + 2 * math.sqrt(freedom * log_tried) + 2 * log_tried):
+            worth = chi2 - _FREEDOM_COST * freedom - _COLUMN_COST * (a.size * b.size - freedom)
+            yield _Test(worth, (a, b), (left / np.where(is_filled, table.curvature, 1))[np.ix_(rows, columns)])
+
+
+def _without_margins(table: Scores) -> Host:
+    """The gradient that is left once each row and each column of the table has a constant of its own."""
+    left, curvature = table.gradient, table.curvature
+    shares = [curvature / np.maximum(curvature.sum(axis, keepdims=True), np.finfo(float).tiny) for axis in (0, 1)]
+    for axis in [0, 1] * _BACKFITS:
+        left = left - shares[axis] * left.sum(axis, keepdims=True)
+    return left

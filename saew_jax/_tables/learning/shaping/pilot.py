@@ -1,0 +1,68 @@
+"""What a fit to the sample leaves unexplained. Each test of a shape is a score test on that."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from saew_jax._arrays import Host
+from saew_jax._losses.base import FIRST_SMOOTHING
+
+from ...engine import feeding
+from ...engine.config import Config
+from ...engine.rows import Rows
+from .. import chunks
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# A fit is exact if its derivatives are this share of a constant's. What is left is then rounding, which has patterns.
+_EXACT = 1e-7
+
+
+class Scores(NamedTuple):
+    """Of one head, weighted, for each row or summed over cells of rows."""
+
+    gradient: Host
+    curvature: Host  # scaled to be the gradient's variance, were the noise as the loss assumes
+    noise: Host  # the squared gradient
+
+    def summed(self, cells: Host, count: int) -> "Scores":
+        return Scores._make(np.bincount(cells, each, count) for each in self)
+
+    @property
+    def variance(self) -> Host:
+        """The first is too small where the noise is uneven, and the second in a cell without a rare event."""
+        return np.maximum(self.curvature, self.noise)
+
+
+class Pilot(NamedTuple):
+    heads: list[Scores]  # but for those that are fitted exactly
+    strengths: Host  # of each column: the largest effect of one standard deviation
+
+
+def fitted(X: "Host | csr_array", rows: Rows, config: Config) -> Pilot:
+    """`X` stands in for that of the `rows`."""
+    config = replace(config, half_life=None, coverage=None)
+    learner = feeding.feed(feeding.Learner(config, None, ()), [rows._replace(X=chunks.stored(X, config))])
+    model = feeding.finished(learner, is_quiet=True)
+    constants = np.broadcast_to(config.loss.constants(model.baselines), (len(rows.y), len(config.losses)))
+    pairs = zip(_scores(model.linear(X), rows, config), _scores(constants, rows, config), strict=True)
+    heads = [own for own, naive in pairs if own.noise.sum() > _EXACT**2 * naive.noise.sum() > 0]
+    return Pilot(heads, model.spread_out(abs(model.coef).max(0) * model.sd, config.dim))
+
+
+def _scores(linear: Host, rows: Rows, config: Config) -> Iterator[Scores]:
+    """At a kink the derivative tells only the residual's side, and every row counts alike."""
+    for loss, heads in config.groups:
+        predictions, y = linear.T[heads], config.targets(rows.y, heads)
+        if loss.has_kink:
+            derivatives, curvatures = loss.derivative(predictions, y), np.ones_like(y)
+        else:
+            derivatives, _, curvatures, _ = loss.expansion(predictions, y, FIRST_SMOOTHING)
+        for own, derivative, curvature in zip(config.losses[heads], derivatives, curvatures, strict=True):
+            weights = own.own_weights(rows.y, rows.weights / rows.weights.max())
+            noise = (weights * derivative) ** 2
+            dispersion = noise.sum() / ((weights @ curvature) or 1)
+            yield Scores(weights * derivative, dispersion * weights * curvature, noise)
