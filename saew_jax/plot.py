@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from . import _extras
 from . import _text as text
+from ._tables.learning import parts
 from ._tables.model.model import Model, contents
 
 with _extras.needing("plot"):
@@ -19,18 +20,19 @@ with _extras.needing("plot"):
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.container import Container
+    from matplotlib.figure import FigureBase
 
 if TYPE_CHECKING:
     from ._api.aggregation import Aggregation  # which imports JAX, as a model's plots need not
 
-__all__ = ["coefficients", "cumulative_losses", "errors", "expert_weights", "learning_curve", "sessions"]
+__all__ = ["coefficients", "cumulative_losses", "curves", "errors", "expert_weights", "learning_curve", "sessions"]
 
 
 def coefficients(model: Model, *, most: int = 20, ax: Axes | None = None) -> Axes:
     """The strongest features, as the effect of one standard deviation of each.
 
     Args:
-        model: From `fit` or `load`.
+        model: From `fit` or `load`. With `curves` or `pairs`, the features and their effects are those of its summary.
         most: How many to draw.
         ax: The axes to draw on, or None for a new figure.
 
@@ -44,19 +46,55 @@ def coefficients(model: Model, *, most: int = 20, ax: Axes | None = None) -> Axe
     description, fitted = contents(model).description, contents(model).fitted
     ranked, heads = fitted.ranked[:most], description.head_names("coefficient")
     ax = _axes(ax, "change in prediction per standard deviation", "feature")
-    effects = (fitted.coef * fitted.sd)[:, ranked]
+    names, effects = list(map(description.name_of, fitted.columns[ranked])), (fitted.coef * fitted.sd)[:, ranked]
+    if description.has_shapes:
+        whole = parts.ranked(description, fitted)[:most]
+        names, effects = (
+            [each.part.name for each in whole],
+            np.reshape([each.effects for each in whole], (-1, len(heads))).T,
+        )
     height = 0.8 / len(effects)
-    places = np.arange(len(ranked)) - 0.4
+    places = np.arange(len(names)) - 0.4
     bars = [ax.barh(places + (head + 0.5) * height, effect, height) for head, effect in enumerate(effects)]
     # Names are data: a dollar sign in one must not start maths.
-    names = [text.printable(description.name_of(column), 32) for column in fitted.columns[ranked]]
-    ax.set_yticks(range(len(ranked)), names, parse_math=False, usetex=False)
+    ax.set_yticks(range(len(names)), [text.printable(name, 32) for name in names], parse_math=False, usetex=False)
     ax.invert_yaxis()
     ax.locator_params(axis="x", nbins=5)
     ax.axvline(0, color="black", linewidth=0.8)
-    if len(effects) > 1 and len(ranked):
+    if len(effects) > 1 and names:
         _legend(ax, bars, heads)
     return ax
+
+
+def curves(model: Model, *, most: int = 12, figure: FigureBase | None = None) -> list[Axes]:
+    """A panel for each of the strongest numbers and pairs: its `Model.contributions`, over the range that was learned.
+
+    All curves are on one scale, and so are all surfaces. Ticks mark a curve's knots, which are as dense as the rows.
+    With several targets, quantiles or classes, a pair shows the one on which it has the most effect.
+
+    Args:
+        model: One that was fitted with `curves` or `pairs`.
+        most: How many to draw.
+        figure: The figure or subfigure to fill, or None for a new one.
+
+    >>> import numpy as np
+    >>> import saew_jax
+    >>> from saew_jax import plot
+    >>> X = np.random.default_rng(0).normal(size=(500, 4))
+    >>> [ax.get_xlabel() for ax in plot.curves(saew_jax.fit(X, abs(X[:, 2]), curves=True))]
+    ['x2']
+    """
+    from . import _panels
+    from ._tables.learning.shaping import drawing
+
+    if not (inside := contents(model)).description.has_shapes:
+        raise ValueError("This model is linear. Fit it with curves=True or pairs=True, or see plot.coefficients.")
+    found = drawing.strongest(inside.description, inside.fitted, most)
+    figure = figure or pyplot.figure(figsize=_panels.size(len(found)), layout="constrained")
+    lines, axes = _panels.draw(figure, found, heads := inside.description.head_names(""))
+    if len(lines) > 1:
+        _legend(lines[0].axes, lines, heads, fontsize="small")  # type: ignore[arg-type]
+    return axes
 
 
 def learning_curve(model: Model, *, ax: Axes | None = None) -> Axes:

@@ -211,12 +211,12 @@ class ColumnReader:
     def _parse(self, batch: Batch) -> Cells:
         return batch.parse(batch.pieces, self.roles.plain, self.roles.dialect.decimal)
 
-    def kept(self) -> list[str]:
-        names = [*self.encoding.labels, *self.encoding.sources]
+    def features(self, entries: Sequence[str], flag: str) -> list[str]:
+        names = [*self.encoding.labels, *self.encoding.sources, *(each.name for each in self.encoding.members)]
         numbered = {str(j + 1): name for j, name in enumerate(self.table.names) if str(j + 1) not in names}
-        asked = [",".join(numbered.get(each, each) for each in entry.split(",")) for entry in self._options.keep]
+        asked = [",".join(numbered.get(each, each) for each in entry.split(",")) for entry in entries]
         names = list(dict.fromkeys(names))
-        return [names[j] for j in Lookup(names, by_number=False).ordered(asked, "among the features, for --keep")]
+        return [names[j] for j in Lookup(names, by_number=False).ordered(asked, f"among the features, for --{flag}")]
 
     def batches(self) -> Iterator[Batch]:
         batches, self._unread = self._unread or self.table.batches(), None

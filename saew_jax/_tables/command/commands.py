@@ -156,6 +156,8 @@ def _check(options: argparse.Namespace) -> None:
         raise ValueError("--max-levels must be at least 1, and --checkpoint-every at least 0.")
     if options.positive is not None and (not config.loss.has_classes or config.loss.is_joint):
         raise ValueError("--positive needs --loss logistic.")
+    if (options.curves and options.curve) or (options.pairs and options.pair):
+        raise ValueError("--curves and --pairs look at every column, so they cannot go with --curve and --pair.")
     if options.model_only and not options.out:
         raise ValueError("--model-only needs --out.")
     if options.plot:

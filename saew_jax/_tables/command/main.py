@@ -100,6 +100,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--calendar", metavar="COLUMN", action="append", default=[], help="expand dates into cycles and a trend")
     add("--max-levels", metavar="N", type=int, default=100, help="indicators per text column (default: 100)")
 
+    add = fit.add_argument_group("curves and pairs (they take one more pass, to sample the file)").add_argument
+    add("--curves", action="store_true", help="give each number a learned shape, if it bends")
+    add("--curve", metavar="COLUMN", action="append", default=[], help="the same for this column alone")
+    add("--pairs", action="store_true", help="find the interactions that matter")
+    add("--pair", metavar="COLUMN", nargs=2, action="append", default=[], help="let these two columns interact")
+
     add = fit.add_argument_group("checkpoints").add_argument
     add("--checkpoint", metavar="PATH", help="default: MODEL.checkpoint; without --out, saew.checkpoint on Ctrl-C")
     add("--checkpoint-every", metavar="SECONDS", type=float, default=30, help="default: 30")

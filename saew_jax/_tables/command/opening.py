@@ -41,7 +41,8 @@ def of_files(files: Files, options: argparse.Namespace, model: Model | None, cut
     is_fit, recipe = options.command == "fit", recipe_of(model) if model else None
     usual, description = Reading(**recipe.reading if recipe else {}), contents(model).description if model else None
     classes, encoding = (description.config.classes, description.encoding) if description else (None, None)
-    if is_fit and (options.holdout or has_second_pass(options) or losses.named(options.loss).is_joint):
+    has_more_passes = options.holdout or has_second_pass(options) or has_shapes(options)
+    if is_fit and (has_more_passes or losses.named(options.loss).is_joint):
         files.keep()
     if is_svmlight(files, options, usual):
         if isinstance(options.target, list):
@@ -70,6 +71,10 @@ def of_files(files: Files, options: argparse.Namespace, model: Model | None, cut
 
 def has_second_pass(options: argparse.Namespace) -> bool:
     return bool(options.cluster) or options.max_lag is not None
+
+
+def has_shapes(options: argparse.Namespace) -> bool:
+    return any((options.curves, options.curve, options.pairs, options.pair))
 
 
 def asked(options: argparse.Namespace) -> Reading:

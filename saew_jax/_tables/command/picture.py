@@ -1,4 +1,4 @@
-"""The picture of a model: its features, its learning curve, and predicted against actual."""
+"""The picture of a model: its features, its learning curve, predicted against actual, and any curves and pairs."""
 
 import os
 import warnings
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _PANEL = 5.0, 5.0  # inches
 # Probabilities are compared in at most this many groups, of at least this many rows.
 _GROUPS, _GROUP_ROWS = 10, 20
-_MOST_IN_LEGEND = 10
+_MOST_IN_LEGEND, _SHAPES = 10, 12
 
 
 def image_format(path: str) -> str:
@@ -31,7 +31,7 @@ def image_format(path: str) -> str:
 
 def draw(model: Model, path: str, points: Points | None = None) -> None:
     """Without `points`, it shows the rows that the model holds, if any."""
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, FigureBase
 
     from saew_jax import plot
 
@@ -40,8 +40,19 @@ def draw(model: Model, path: str, points: Points | None = None) -> None:
         points, known = scorer.each[0].points, known | {"holdout": None}
     panels = 2 + (points is not None)
     figure = Figure(figsize=(panels * _PANEL[0], _PANEL[1]), layout="constrained")
+    top: FigureBase = figure
+    if (inside := contents(model)).description.has_shapes:
+        from saew_jax import _panels
+
+        from ..learning.shaping import drawing
+
+        heights = _PANEL[1], _panels.size(len(drawing.strongest(inside.description, inside.fitted, _SHAPES)))[1]
+        figure.set_figheight(sum(heights))
+        grid = figure.add_gridspec(2, height_ratios=heights)
+        top, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+        plot.curves(model, most=_SHAPES, figure=below)
     figure.suptitle(report.title(model, known), parse_math=False, fontsize="x-large")
-    axes = figure.subplots(1, panels)
+    axes = top.subplots(1, panels)
     plot.coefficients(model, ax=axes[0]).set_title("Strongest features")
     plot.learning_curve(model, ax=axes[1]).set_title("Loss of each row before it was learned")
     if points is not None:

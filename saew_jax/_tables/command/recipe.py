@@ -78,8 +78,8 @@ class Reader(Protocol):
     @property
     def encoding(self) -> Encoding | None: ...
 
-    def kept(self) -> Sequence[str | int]:
-        """For `fit`'s `keep`."""
+    def features(self, entries: Sequence[str], flag: str) -> Sequence[str | int]:
+        """Those that the `entries` of a flag name, as `fit` takes them."""
 
     def batches(self) -> Iterator[Batch]: ...
 

@@ -10,6 +10,8 @@ import numpy as np
 from saew_jax import _text as text
 
 from ..files import notices
+from ..learning import parts
+from ..model import summary
 from ..model.model import Model, contents
 from ..storage.description import Json
 from . import inference, opening, scores
@@ -54,6 +56,14 @@ def facts(model: Model) -> dict[str, Any]:
         "scores": {name: {"model": ours, "baseline": naive} for name, (ours, naive) in (found or {}).items()},
         "filled": model.filled,
         "left_out": [name for names in recipe.left_out.values() for name in names],
+    } | ({"effects": _effects(model)} if description.has_shapes else {})
+
+
+def _effects(model: Model) -> dict[str, object]:
+    inside = contents(model)
+    return {
+        part.name: {"kind": part.kind, "effect": inside.shaped(effects[None])[0].tolist()}
+        for part, _, effects in parts.ranked(inside.description, inside.fitted)
     }
 
 
@@ -90,7 +100,7 @@ def _as_text(model: Model, known: Json) -> str:
 
 
 def title(model: Model, known: Json) -> str:
-    used = f"{len(known['coefficients']):,} of {known['features']:,} features"
+    used = summary.usage(contents(model).description, contents(model).fitted, known["features"])
     return f"{text.printable(known['target'] or 'Model', 48)}: {known['loss']} loss, {known['rows']:,} rows, {used}"
 
 
@@ -119,6 +129,10 @@ def _rounded(value: float) -> str:
 
 def _features(model: Model) -> str:
     description, fitted = contents(model).description, contents(model).fitted
+    if description.has_shapes:
+        header, lines, count = summary.features(description, fitted, _SHOWN)
+        table = text.table(header, lines) + text.more(count, _SHOWN)
+        return f"Strongest columns and pairs (an effect is the std. dev. of a share of the prediction)\n{table}"
     places, is_alone = fitted.ranked[:_SHOWN], len(fitted.coef) == 1
     rows: list[tuple[str, list[object]]] = [
         (
@@ -137,7 +151,7 @@ def cautions(known: Json) -> Iterator[str]:
     left = scores["rmse"] ** 2 if "rmse" in scores else scores.get("loss", 1)
     used = len(known["coefficients"])
     if 0 < used < known["rows"] / _ROWS_A_FEATURE and left < (_SEPARATED if known["classes"] else _EXACT):
-        names = text.listed(map(repr, known["coefficients"]))
+        names = text.listed(map(repr, known.get("effects", known["coefficients"])))
         yield f"The fit is all but exact, so the target may leak into {names}. --ignore any that is not known in time."
 
 

@@ -93,10 +93,10 @@ class SvmlightReader:
         seen = {labels.label(repr(value)) for value in np.unique(y[~np.isnan(y)])[: MOST + 1].tolist()}
         return Survey(len(y), X.indices.min() if X.nnz else np.inf, X.shape[1] if X.nnz else 0, seen)
 
-    def kept(self) -> list[int]:
-        names = [name.strip() for entry in self._options.keep for name in entry.split(",")]
+    def features(self, entries: Sequence[str], flag: str) -> list[int]:
+        names = [name.strip() for entry in entries for name in entry.split(",")]
         if strays := [name for name in names if not re.fullmatch(r"x?\d+", name) or int(name.lstrip("x")) >= self._dim]:
-            raise ValueError(f"--keep has {strays[0]!r}, which is none of the features x0 to x{self._dim - 1}.")
+            raise ValueError(f"--{flag} has {strays[0]!r}, which is none of the features x0 to x{self._dim - 1}.")
         return [int(name.lstrip("x")) for name in names]
 
     def batches(self) -> Iterator[Batch]:

@@ -20,12 +20,13 @@ from ..files.tables import Batch
 from ..inputs.frames import Frame
 from ..learning import loop, progress
 from ..learning.chunks import Chunk
+from ..learning.contents import Contents
 from ..learning.dependence import Labels
 from ..learning.describing import Options
 from ..model.fitting import started
 from ..model.model import Model, contents, load
 from ..terms.encoded import Encoded
-from . import ahead, interrupts, labels, scores
+from . import ahead, interrupts, labels, opening, scores
 from .holdout import Holdout
 from .recipe import Read, Reader, Recipe, Records, each_target
 
@@ -39,6 +40,9 @@ _LATER_SETTINGS: dict[str, object] = {
     **dict.fromkeys(["power", "counts", "offset", "holdout_seed", "header", "names", "skip_rows", "sheet", "member"]),
     "cluster": None,
     "day_first": None,
+    **dict.fromkeys(["curves", "pairs"], False),
+    "curve": [],
+    "pair": [],
     "keep": [],
     "calendar": [],
     "nonnegative": False,
@@ -83,7 +87,10 @@ def chosen(options: argparse.Namespace, reader: Reader) -> Options:
         quantile=options.quantile[0] if len(options.quantile or ()) == 1 else options.quantile,
         power=options.power,
         classes=labels.for_model(reader.recipe.classes, options.loss),
-        keep=reader.kept(),
+        keep=reader.features(options.keep, "keep"),
+        curves=options.curves or reader.features(options.curve, "curve"),
+        pairs=options.pairs
+        or [[*reader.features([a], "pair"), *reader.features([b], "pair")] for a, b in options.pair],
         nonnegative=options.nonnegative,
         intercept=not options.no_intercept,
         max_features=options.max_features,
@@ -115,12 +122,15 @@ class Training:
         self._mark = contents(model).description.notes["checkpoint"] if model and options.resume else _START
         self._is_consistent, self.checkpointed = True, model is not None and options.resume
         self._holdout: Holdout | None = None
+        self._blank: Contents | None = None  # if it was planned before the pass
         self._first_model = None if options.resume else model  # of `saew update`, which has no checkpoints
 
     def run(self, stack: contextlib.ExitStack) -> tuple[Model, scores.Points]:
         options = self._options
         try:
             holdout = self._holdout = Holdout(options, self._reader.count(), stack) if options.holdout else None
+            if self._model is None and opening.has_shapes(options):
+                self._plan()
             self._read()
             if self._model is None or self._model is self._first_model:
                 weighted = " and a positive weight" * bool(options.weight)
@@ -153,6 +163,15 @@ class Training:
                 for words in copied:
                     clusters.extend(known.numbered(label(word.strip()) for word in itertools.compress(words, used)))
                 yield self._chunk(records.take(used))
+
+    def _plan(self) -> None:
+        """Curves and pairs come from all the rows that will be learned."""
+        table = self.again(deque(maxlen=0))
+        if (first := next(table, None)) is not None:
+            reader = self._reader
+            self._blank = started(
+                first, chosen(self._options, reader), reader.encoding, itertools.chain([first], table)
+            )
 
     def _chunk(self, records: Records) -> Chunk:
         if self._model is None:
@@ -219,7 +238,7 @@ class Training:
                 old = (
                     contents(self._model)
                     if self._model
-                    else started(chunk, chosen(self._options, reader), reader.encoding)
+                    else self._blank or started(chunk, chosen(self._options, reader), reader.encoding, [chunk])
                 )
                 self._model = Model(loop.learned(old, [chunk]))
             self._reader.recipe.skipped += int(np.sum(~kept))

@@ -116,7 +116,7 @@ def described(
     draw: Callable[[Description], "Sample"],
     is_backtest: bool = False,
 ) -> Description:
-    """`labels` finds the classes of the first rows. `draw` samples the table for curves and pairs, if any are wanted."""
+    """`labels` finds the classes of the first rows. `draw` samples the table, for any curves and pairs."""
     describe = functools.partial(_with_terms, options, layout, labels, is_backtest)
     if not options.has_shapes:
         return describe(encoding)
@@ -127,7 +127,7 @@ def described(
 
     names = layout.names or [f"x{j}" for j in range(layout.width)]
     encoding = encoding or number.of_columns(names, np.zeros(0, int), np.zeros(0)).unlearned(0)
-    wanted = wishes.Wishes.of(options.curves, options.pairs, lambda *given: str(_name_of(*given, names)))
+    wanted = wishes.Wishes.of(options.curves, options.pairs, lambda label, flag: str(_name_of(label, flag, names)))
     planning.check(wanted, encoding)
     return planning.planned(wanted, draw(describe(encoding)), describe)
 

@@ -111,7 +111,7 @@ class Estimator(BaseEstimator):
 
     @property
     def feature_importances_(self) -> np.ndarray:
-        """For each column of X, the summed sizes of its coefficients: of its levels, its gaps, its curve and its pairs."""
+        """For each column of X, the summed sizes of its coefficients, with its levels, gaps, curve and pairs."""
         model = self._fitted()
         sizes, encoding = np.abs(np.array(model.coef, ndmin=2)).sum(0), contents(model).description.encoding
         if encoding is None:

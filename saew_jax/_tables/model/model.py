@@ -109,8 +109,8 @@ class Model:
         They are `feature`, then `target`, `quantile` or `class` if there are several, `coefficient`, and `effect`: the
         change in the linear prediction for one standard deviation of the feature.
 
-        With `curves` or `pairs`, a feature is a whole column of the table, or a pair, and has a `kind`. Its effect is the
-        standard deviation of its `contributions`. Only a "line" has a coefficient, and a sign.
+        With `curves` or `pairs`, a feature is a whole column of the table, or a pair, and has a `kind`. Its effect is
+        the standard deviation of its `contributions`. Only a "line" has a coefficient, and a sign.
 
         >>> import numpy as np
         >>> from saew_jax import fit

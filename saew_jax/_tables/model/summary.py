@@ -80,7 +80,9 @@ def tabulated(description: Description, fitted: Fitted) -> Summary:
 
 
 def _of_parts(description: Description, fitted: Fitted) -> Summary:
-    lines = [(each, head) for each in parts.ranked(description, fitted) for head in np.flatnonzero(each.effects)]
+    lines = [
+        (each, head) for each in parts.ranked(description, fitted) for head in np.flatnonzero(each.effects).tolist()
+    ]
     found = Summary(feature=[each.part.name for each, _ in lines])
     if description.several:
         name, values = description.head_column

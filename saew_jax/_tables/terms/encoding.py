@@ -164,6 +164,10 @@ class Encoding:
         return list(dict.fromkeys(name for term in self.terms.values() for name in term.sources))
 
     @property
+    def members(self) -> list[Member]:
+        return [member for term in self.terms.values() for member in term.members]
+
+    @property
     def barred(self) -> tuple[int, ...]:
         each = (term.columns if self.rows < term.least_rows(self) else term.barred for term in self.terms.values())
         return tuple(column for columns in each for column in columns)

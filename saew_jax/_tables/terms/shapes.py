@@ -27,6 +27,7 @@ class Margin(NamedTuple):
     inputs: Sequence[int]  # the model's: the number, or the levels
     knots: Sequence[float] = ()  # of a number
     means: Sequence[float] = ()  # of the ramps or the indicators, in the sample
+    is_whole: bool = False  # whether the number had only whole values there, which a picture shows
 
     @property
     def size(self) -> int:

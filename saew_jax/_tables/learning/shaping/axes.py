@@ -59,7 +59,7 @@ def _nearest(knots: Host, values: Host) -> Host:
 def of_number(margin: Margin, values: Host) -> Axis:
     """Its knots are its distinct values if those are few, and otherwise evenly spaced quantiles."""
     ordered = np.sort(values)
-    knots = np.unique(ordered)
+    knots, margin = np.unique(ordered), margin._replace(is_whole=not (ordered % 1).any())
     if len(knots) > FINEST + 1:
         knots = np.unique(ordered[np.linspace(0, len(values) - 1, FINEST + 1).round().astype(int)])
     return Axis(margin._replace(knots=knots.tolist()), _nearest(knots, values).astype(np.uint8))

@@ -81,7 +81,7 @@ def _screened(axes: Sequence[Axis], X: "Host | csr_array", pilot: Pilot) -> list
     Z -= Z.mean(0)
     starts, (firsts, seconds), scores = np.cumsum(sizes[kept]) - sizes[kept], np.triu_indices(len(kept), 1), []
     for head in pilot.heads:
-        gradient = np.float32(head.gradient / abs(head.gradient).max())[:, None]
+        gradient = (head.gradient / abs(head.gradient).max()).astype(np.float32)[:, None]
         squares = Z**2 * abs(gradient)
         ratios = (Z.T @ (Z * gradient)) ** 2 / (squares.T @ squares + np.finfo(np.float32).tiny)
         scores.append(np.maximum.reduceat(np.maximum.reduceat(ratios, starts), starts, 1)[firsts, seconds])
@@ -97,7 +97,7 @@ def _screen_resolutions(axis: Axis) -> list[int]:
 def _tests(first: Axis, second: Axis, head: Scores, room: int, log_tried: float | None) -> Iterator[_Test]:
     """At each resolution with at most `room` columns. Given the logarithm L of the pairs tried, only those that pass.
 
-    A χ² with f degrees of freedom passes f + 2 √(f L) + 2 L with a chance of at most exp(-L) (Laurent and Massart 2000).
+    A χ² with f degrees of freedom passes f + 2 √(f L) + 2 L with a chance below exp(-L) (Laurent and Massart 2000).
     """
     shape = len(first.shares), len(second.shares)
     finest = np.reshape(

@@ -30,17 +30,13 @@ _CURVES_ROOM = 768
 
 def check(wishes: Wishes, encoding: Encoding) -> None:
     """Before any row is read."""
-    members = _members(encoding)
+    members = encoding.members
     for name in wishes.curve_names:
         if not any(member.is_number for member in _named(name, members, "curves")):
             raise ValueError(f"curves has {name!r}, which is not a column of numbers.")
     for first, second in wishes.pair_names:
         if _named(first, members, "pairs") == _named(second, members, "pairs"):
             raise ValueError(f"pairs has {first!r} with itself. A curve is for that.")
-
-
-def _members(encoding: Encoding) -> list[Member]:
-    return [member for term in encoding.terms.values() for member in term.members]
 
 
 def _named(name: str, members: Sequence[Member], argument: str) -> list[Member]:
@@ -106,7 +102,10 @@ def _add_curve(encoding: Encoding, axis: Axis, knots: Sequence[float], is_dorman
 
 
 def _add_pair(encoding: Encoding, first: Margin, second: Margin) -> None:
-    encoding.append(pair := Pair(f"{first.name} × {second.name}", len(encoding.labels), first, second), pair.labels)
+    encoding.append(
+        pair := Pair(f"{first.name} \N{MULTIPLICATION SIGN} {second.name}", len(encoding.labels), first, second),
+        pair.labels,
+    )
 
 
 def _with_means(margin: Margin, X: "Host | csr_array") -> Margin:
