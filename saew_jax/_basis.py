@@ -5,7 +5,8 @@ from ._arrays import Side
 
 def ramps(x: Side, knots: Side) -> Side:
     """clip((x - k[i]) / (k[i + 1] - k[i]), 0, 1) along a new last axis. Between equal knots it is zero."""
-    xp, low, high = x.__array_namespace__(), knots[..., :-1], knots[..., 1:]
+    xp, knots = x.__array_namespace__(), knots.reshape(*[1] * (x.ndim + 1 - knots.ndim), *knots.shape)
+    low, high = knots[..., :-1], knots[..., 1:]
     return (xp.minimum(xp.maximum(x[..., None], low), high) - low) / xp.where(high > low, high - low, 1)
 
 

@@ -25,13 +25,13 @@ ROOT = Path(__file__).parent.parent
 SURFACE = {
     "": "Aggregation Backtest Calibrated Model Run aggregate backtest calibrate fit load scan sweep",
     **dict.fromkeys([".auto", ".boa", ".eg", ".mlpoly", ".rda", ".saew"], "Params State init step"),
-    ".glm": "Params State init merge step",
+    ".glm": "Params State basis init merge step",
     ".ball": "BOA EG FOCUSED Params State Subroutine init lift step",
     ".bounds": "cumulative_risk gradient_bound l2_error risk square_loss_risk",
     ".losses": "logistic pinball square",
     ".optim": "auto ball eval_params rda saew",
     ".estimators": "SAEWClassifier SAEWPoissonRegressor SAEWQuantileRegressor SAEWRegressor SAEWTweedieRegressor",
-    ".plot": "coefficients cumulative_losses errors expert_weights learning_curve sessions",
+    ".plot": "coefficients cumulative_losses curves errors expert_weights learning_curve sessions",
 }
 
 

@@ -53,7 +53,10 @@ class Axis:
 
 
 def _nearest(knots: Host, values: Host) -> Host:
-    return np.searchsorted((knots[1:] + knots[:-1]) / 2, values)
+    """By distances, since two knots may have no float between them."""
+    above = np.searchsorted(knots, values).clip(max=len(knots) - 1)
+    below = np.maximum(above - 1, 0)
+    return np.where(values - knots[below] <= knots[above] - values, below, above)
 
 
 def of_number(margin: Margin, values: Host) -> Axis:

@@ -20,10 +20,10 @@ def evidence(axis: Axis, values: Host, heads: Sequence[Scores]) -> float:
     """The largest (Σ r g)² / Σ r² var(g), over the ramps r of every resolution, less their fit by a line."""
     if axis.margin.size < 2:
         return 0.0
-    count = len(axis.shares)
-    places = np.bincount(axis.cells, values, count) / (axis.shares * len(values))
-    basis = np.hstack([ramps(places, np.array(margin.knots)) for margin, _ in axis.resolutions[1:]])
-    line, best = np.column_stack([np.ones(count), (places - places[0]) / np.ptp(places)]), 0.0
+    count, least = len(axis.shares), axis.margin.knots[0]
+    places = np.bincount(axis.cells, values - least, count) / (axis.shares * len(values))
+    basis = np.hstack([ramps(places, np.array(margin.knots) - least) for margin, _ in axis.resolutions[1:]])
+    line, best = np.column_stack([np.ones(count), places / places[-1]]), 0.0
     for scores in (head.summed(axis.cells, count) for head in heads):
         roots = np.sqrt(scores.curvature)[:, None]
         bends = basis - line @ np.linalg.lstsq(roots * line, roots * basis)[0]

@@ -54,15 +54,18 @@ def fitted(X: "Host | csr_array", rows: Rows, config: Config) -> Pilot:
 
 
 def _scores(linear: Host, rows: Rows, config: Config) -> Iterator[Scores]:
-    """At a kink the derivative tells only the residual's side, and every row counts alike."""
+    """At a kink the derivative tells only the residual's side, and every row counts alike.
+
+    The dispersion is at least the loss's own, or classes that a line separates would seem to call for more.
+    """
     for loss, heads in config.groups:
         predictions, y = linear.T[heads], config.targets(rows.y, heads)
         if loss.has_kink:
-            derivatives, curvatures = loss.derivative(predictions, y), np.ones_like(y)
+            found = loss.derivative(predictions, y), np.zeros_like(y), np.ones_like(y)
         else:
-            derivatives, _, curvatures, _ = loss.expansion(predictions, y, FIRST_SMOOTHING)
-        for own, derivative, curvature in zip(config.losses[heads], derivatives, curvatures, strict=True):
+            found = loss.expansion(predictions, y, FIRST_SMOOTHING)[:3]
+        for own, derivative, variance, curvature in zip(config.losses[heads], *found, strict=True):
             weights = own.own_weights(rows.y, rows.weights / rows.weights.max())
-            noise = (weights * derivative) ** 2
-            dispersion = noise.sum() / ((weights @ curvature) or 1)
+            noise = (weights * derivative) ** 2 / rows.counts
+            dispersion = max(noise.sum(), weights**2 / rows.counts @ variance) / ((weights @ curvature) or 1)
             yield Scores(weights * derivative, dispersion * weights * curvature, noise)
