@@ -40,5 +40,8 @@ def basis(X: ArrayLike, knots: ArrayLike, pairs: Sequence[tuple[int, int]] = ())
         raise ValueError(f"pairs must each have two columns' numbers, from 0 to {width - 1}, got {wrong[0]}.")
     own = ramps(X, knots.T)
     centred = own - jnp.broadcast_to(1 - (jnp.arange(intervals, dtype=own.dtype) + 0.5) / intervals, own.shape)
-    blocks = [X.clip(*(jnp.broadcast_to(knots[end], X.shape) for end in (0, -1))), own.reshape(*X.shape[:-1], width * intervals)]
+    blocks = [
+        X.clip(*(jnp.broadcast_to(knots[end], X.shape) for end in (0, -1))),
+        own.reshape(*X.shape[:-1], width * intervals),
+    ]
     return jnp.concatenate([*blocks, *(products(centred[..., a, :], centred[..., b, :]) for a, b in pairs)], -1)

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 # A dormant curve is let in once the rows are this many times those that showed no bend.
 _WAKING = 2
+# A line that showed no bend goes on for this share of its span, since a new record is no sentinel.
+_REACH = 0.25
 
 
 class Margin(NamedTuple):
@@ -95,6 +97,11 @@ class Curve(Shape):
     def redundant(self) -> list[int]:
         """The ramps add up to the line."""
         return self.columns[:1]
+
+    @property
+    def reach(self) -> float:
+        """How far the number's own column may pass the span, as a share of it."""
+        return _REACH if self.is_dormant or not self.size else 0
 
     def least_rows(self, encoding: Encoding) -> int:
         return _WAKING * encoding.sampled * self.is_dormant
@@ -184,14 +191,19 @@ def written(X: "Host | csr_array", encoding: Encoding) -> "Host | csr_array":
 def _held(values: Host, curves: list[Curve], encoding: Encoding) -> Host:
     """Within the span of the earlier rows, so that a row is learned as it would have been predicted."""
     least, greatest = np.array([curve.span for curve in curves]).reshape(-1, 2).T
+    reaches = np.array([curve.reach for curve in curves])
     if not encoding.is_learning:
-        return values.clip(least, greatest)
+        return _within(values, least, greatest, reaches)
     first, last = np.array([(curve.knots[0], curve.knots[-1]) for curve in curves]).reshape(-1, 2).T
     counts = ((values < first) | (values > last)).sum(0)
     for slot in np.flatnonzero(counts).tolist():
         curve, own = curves[slot], values[:, slot]
         lows, highs = (each.accumulate(np.append(curve.span, own))[1:] for each in (np.minimum, np.maximum))
-        values[:, slot] = own.clip(lows[:-1], highs[:-1])
+        values[:, slot] = _within(own, lows[:-1], highs[:-1], reaches[slot])
         encoding.put(curve.spanning([lows[-1], highs[-1]]))
         encoding.beyond[curve.key] += int(counts[slot])
     return values
+
+
+def _within(values: Host, least: Host, greatest: Host, reach: Host) -> Host:
+    return values.clip(least - reach * (greatest - least), greatest + reach * (greatest - least))

@@ -1,41 +1,82 @@
 """Which numbers bend, and how many knots each gets."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from saew_jax._arrays import Host
 from saew_jax._basis import ramps
 
+from ...terms.shapes import taken
 from .axes import FINEST, Axis
-from .pilot import Scores
+from .pilot import Pilot, Scores
 
-# A number bends if one ramp, beside its line, has a squared score above this.
-BENDS = 5.0
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# Before it is seen, a number's bend is expected to have this share of the signal of a column.
+_PRIOR_SHARE = 0.02
+# A bend with this much evidence is taken out of the scores, or the columns that go with it would seem to bend too.
+_SURE = 20
 # Fewer ramps than these are hardly a curve.
 _COARSEST = 4
 
 
-def evidence(axis: Axis, values: Host, heads: Sequence[Scores]) -> float:
-    """The largest (Σ r g)² / Σ r² var(g), over the ramps r of every resolution, less their fit by a line."""
-    if axis.margin.size < 2:
-        return 0.0
-    count, least = len(axis.shares), axis.margin.knots[0]
-    places = np.bincount(axis.cells, values - least, count) / (axis.shares * len(values))
-    basis = np.hstack([ramps(places, np.array(margin.knots) - least) for margin, _ in axis.resolutions[1:]])
-    line, best = np.column_stack([np.ones(count), places / places[-1]]), 0.0
-    for scores in (head.summed(axis.cells, count) for head in heads):
+def ranked(axes: Sequence[Axis], X: "Host | csr_array", pilot: Pilot) -> tuple[list[Axis], int]:
+    """By their evidence of a bend, and how many of them do bend.
+
+    The k-th of p needs 2 ln(p / k), as in the step-up rule of Benjamini and Hochberg, so that each bend makes the next
+    more credible. It also needs Occam's ln(1 + χ²), for the χ² that a bend is expected to have: where the signal is
+    strong, a real one would be plain to see.
+    """
+    heads, places = pilot.heads, {axis: _places(axis, taken(X, axis.margin.inputs)[:, 0]) for axis in axes}
+    evidence = {axis: _evidence(axis, places[axis], heads) for axis in axes}
+    for axis in sorted(axes, key=lambda axis: -evidence[axis]):
+        evidence[axis] = evidence[axis] if heads is pilot.heads else _evidence(axis, places[axis], heads)
+        if evidence[axis] > _SURE:
+            heads = [_without(axis, head) for head in heads]
+    order = sorted(axes, key=lambda axis: -evidence[axis])
+    found, count = np.array([evidence[axis] for axis in order]), max(len(axes), 1)
+    needed = 2 * np.log(count / np.arange(1, len(axes) + 1)) + np.log1p(
+        _PRIOR_SHARE * (pilot.signal + found.sum()) / count
+    )
+    return order, int(np.flatnonzero(found > needed).max(initial=-1)) + 1
+
+
+def _places(axis: Axis, values: Host) -> Host:
+    """The mean of each cell, from the first knot."""
+    return np.bincount(axis.cells, values - axis.margin.knots[0]) / (axis.shares * len(values))
+
+
+def _evidence(axis: Axis, places: Host, heads: Sequence[Scores]) -> float:
+    """The largest (Σ r g)² / Σ r² var(g) - 2 ln(m - 1), over the m ramps r of each resolution, less their own line."""
+    margins = [margin for margin, _ in axis.resolutions if margin.size > 1]
+    basis = np.hstack([ramps(places, np.subtract(margin.knots, margin.knots[0])) for margin in margins])
+    costs = np.concatenate([np.full(margin.size, 2 * np.log(margin.size - 1)) for margin in margins])
+    line, best = np.column_stack([np.ones(len(places)), places / places[-1]]), 0.0
+    for scores in (head.summed(axis.cells, len(places)) for head in heads):
         roots = np.sqrt(scores.curvature)[:, None]
         bends = basis - line @ np.linalg.lstsq(roots * line, roots * basis)[0]
         variances = np.maximum(scores.curvature @ bends**2, scores.noise @ bends**2)
-        best = max(best, np.max((scores.gradient @ bends) ** 2 / np.where(variances > 0, variances, np.inf)))
+        best = max(best, np.max((scores.gradient @ bends) ** 2 / np.where(variances > 0, variances, np.inf) - costs))
     return best
 
 
-def knots(axes: Sequence[Axis], room: int) -> list[Sequence[float]]:
+def _without(axis: Axis, head: Scores) -> Scores:
+    sums = head.summed(axis.cells, len(axis.shares))
+    return head.after((sums.gradient / np.where(sums.curvature > 0, sums.curvature, 1))[axis.cells])
+
+
+def knots(axes: Sequence[Axis], room: int) -> dict[Axis, Sequence[float]]:
     """The finest that fit into so many columns, for as many of the first axes as can have any."""
     for resolution in range(FINEST, _COARSEST - 1, -1):
         if sum(min(axis.margin.size, resolution) for axis in axes) <= room:
             break
-    found = [axis.coarse(resolution)[0].knots for axis in axes[: max(room, 0)]]
-    return found[: np.searchsorted(np.cumsum([len(each) - 1 for each in found]), room, "right")]
+    found = {}
+    for axis in axes:
+        margin = axis.coarse(resolution)[0]
+        if (room := room - margin.size) < 0:
+            break
+        found[axis] = margin.knots
+    return found

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.special import chdtrc
 
 from saew_jax._arrays import Host
 
@@ -22,12 +23,21 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 # More pairs than these cannot be read. Together they have at most this many columns, which the solver takes in seconds.
-_MOST_PAIRS, ROOM = 20, 700
+_MOST_PAIRS, _ROOM = 20, 700
 # The screen costs the rows times the square of its columns, so it has at most so many, of the strongest members.
 _SCREENED = 1024
+# It sees a number as a line and as this many ramps, and passes the second number of candidates on.
 _SCREEN_RESOLUTION, _CANDIDATES = 4, 100
-# A pair is worth its χ², less this for each degree of freedom, and the second for each further column.
-_FREEDOM_COST, _COLUMN_COST = 3.0, 0.5
+# The chance of any pair where there is none, at one resolution.
+_FALSE_ALARM = 0.1
+# A pair is worth its χ², less Akaike's 2 for each degree of freedom, and this for each further column.
+_COLUMN_COST = 0.5
+# A cell is thin below this many rows. With more than this share of such cells, a χ² means little (Cochran 1954), and
+# a new row in one may get a wild prediction.
+_THIN, _MOST_THIN = 5, 0.25
+# A margin ends at most this share of its inner knots' range beyond them, or two long tails would multiply.
+_FENCE = 0.5
+# Sweeps that take the margins out of a table.
 _BACKFITS = 12
 
 Members: TypeAlias = tuple[Axis, Axis]
@@ -43,8 +53,8 @@ def named(pairs: Sequence[Members], pilot: Pilot) -> list[tuple[Margin, Margin]]
     """Each at its best resolution, and at the coarsest without any evidence."""
     found = []
     for first, second in pairs:
-        room = max(ROOM // len(pairs), 1)
-        tests = (test for head in pilot.heads for test in _tests(first, second, head, room, None))
+        room = max(_ROOM // len(pairs), 1)
+        tests = (test for head in pilot.heads for test in _tests(first, second, head, room, level=1))
         best = max(tests, key=lambda test: test.worth, default=None)
         found.append(best.margins if best else (first.resolutions[0][0], second.resolutions[0][0]))
     return found
@@ -52,21 +62,29 @@ def named(pairs: Sequence[Members], pilot: Pilot) -> list[tuple[Margin, Margin]]
 
 def searched(axes: Sequence[Axis], X: "Host | csr_array", pilot: Pilot) -> list[tuple[Margin, Margin]]:
     """A candidate's worth hardly ever rises as others are chosen, so only the one that leads is tested again."""
-    heads, found, room = list(pilot.heads), dict[Members, tuple[Margin, Margin]](), ROOM
+    heads, found, room = list(pilot.heads), dict[Members, tuple[Margin, Margin]](), _ROOM
     candidates, tried = _screened(axes, X, pilot), math.comb(len(axes), 2) * len(heads)
     queue = [(-math.inf, k) for k in range(len(candidates))]
     while queue and len(found) < _MOST_PAIRS:
         head, (first, second) = candidates[k := heapq.heappop(queue)[1]]
-        tests = () if (first, second) in found else _tests(first, second, heads[head], room, math.log(tried))
+        tests = () if (first, second) in found else _tests(first, second, heads[head], room, _FALSE_ALARM / tried)
         if (best := max(tests, key=lambda test: test.worth, default=None)) is None or best.worth <= 0:
             continue
         if queue and best.worth < -queue[0][0]:
             heapq.heappush(queue, (-best.worth, k))
             continue
         found[first, second], room = best.margins, room - best.margins[0].size * best.margins[1].size
-        gradient = heads[head].gradient - heads[head].curvature * best.steps[first.cells, second.cells]
-        heads[head] = heads[head]._replace(gradient=gradient)
+        heads[head] = heads[head].after(best.steps[first.cells, second.cells])
     return list(found.values())
+
+
+def centred(margin: Margin, X: "Host | csr_array") -> Margin:
+    """As a pair takes it: with its means, and with its ends fenced in."""
+    values = taken(X, margin.inputs)
+    if margin.knots and np.ptp(inner := np.quantile(values, [1 / FINEST, 1 - 1 / FINEST])):
+        fences = inner + _FENCE * np.ptp(inner) * np.array([-1, 1])
+        margin = margin._replace(knots=np.unique(np.clip(margin.knots, *fences)).tolist())
+    return margin._replace(means=margin.of(values).mean(0).tolist())
 
 
 def _screened(axes: Sequence[Axis], X: "Host | csr_array", pilot: Pilot) -> list[tuple[int, Members]]:
@@ -94,24 +112,21 @@ def _screen_resolutions(axis: Axis) -> list[int]:
     return [FINEST] if not axis.margin.knots or axis.margin.size == 1 else [1, _SCREEN_RESOLUTION]
 
 
-def _tests(first: Axis, second: Axis, head: Scores, room: int, log_tried: float | None) -> Iterator[_Test]:
-    """At each resolution with at most `room` columns. Given the logarithm L of the pairs tried, only those that pass.
-
-    A χ² with f degrees of freedom passes f + 2 √(f L) + 2 L with a chance below exp(-L) (Laurent and Massart 2000).
-    """
+def _tests(first: Axis, second: Axis, head: Scores, room: int, level: float) -> Iterator[_Test]:
+    """At each resolution that has at most `room` columns, and whose χ² is significant at that `level`."""
     shape = len(first.shares), len(second.shares)
-    finest = np.reshape(
-        head.summed(np.ravel_multi_index((first.cells, second.cells), shape), math.prod(shape)), (3, *shape)
-    )
+    cells, count = np.ravel_multi_index((first.cells, second.cells), shape), math.prod(shape)
+    finest = np.reshape([np.bincount(cells, minlength=count), *head.summed(cells, count)], (-1, *shape))
     for (a, rows), (b, columns) in itertools.product(first.resolutions, second.resolutions):
-        if a.size * b.size > room:
+        counts, *sums = np.eye(a.size + 1)[rows].T @ finest @ np.eye(b.size + 1)[columns]
+        if a.size * b.size > room or np.mean(counts[np.ix_(counts.any(1), counts.any(0))] < _THIN) > _MOST_THIN:
             continue
-        table = Scores(*np.eye(a.size + 1)[rows].T @ finest @ np.eye(b.size + 1)[columns])
+        table = Scores(*sums)
         is_filled, left = table.curvature > 0, _without_margins(table)
         freedom = int(is_filled.sum() - is_filled.any(0).sum() - is_filled.any(1).sum() + 1)
         chi2 = np.sum(left[is_filled] ** 2 / table.variance[is_filled])
-        if log_tried is None or (freedom > 0 and chi2 > freedom + 2 * math.sqrt(freedom * log_tried) + 2 * log_tried):
-            worth = chi2 - _FREEDOM_COST * freedom - _COLUMN_COST * (a.size * b.size - freedom)
+        if freedom > 0 and chdtrc(freedom, chi2) <= level:
+            worth = chi2 - 2 * freedom - _COLUMN_COST * (a.size * b.size - freedom)
             yield _Test(worth, (a, b), (left / np.where(is_filled, table.curvature, 1))[np.ix_(rows, columns)])
 
 

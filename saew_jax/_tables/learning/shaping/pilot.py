@@ -31,6 +31,12 @@ class Scores(NamedTuple):
     def summed(self, cells: Host, count: int) -> "Scores":
         return Scores._make(np.bincount(cells, each, count) for each in self)
 
+    def after(self, steps: Host) -> "Scores":
+        """Once the rows have taken these steps of Newton's."""
+        gradient = self.gradient - self.curvature * steps
+        share = gradient @ gradient / ((self.gradient @ self.gradient) or 1)
+        return Scores(gradient, share * self.curvature, share * self.noise)
+
     @property
     def variance(self) -> Host:
         """The first is too small where the noise is uneven, and the second in a cell without a rare event."""
@@ -40,6 +46,7 @@ class Scores(NamedTuple):
 class Pilot(NamedTuple):
     heads: list[Scores]  # but for those that are fitted exactly
     strengths: Host  # of each column: the largest effect of one standard deviation
+    signal: float  # about the χ² of the whole fit: the rows times the loss that it saves, over what it leaves
 
 
 def fitted(X: "Host | csr_array", rows: Rows, config: Config) -> Pilot:
@@ -48,9 +55,12 @@ def fitted(X: "Host | csr_array", rows: Rows, config: Config) -> Pilot:
     learner = feeding.feed(feeding.Learner(config, None, ()), [rows._replace(X=chunks.stored(X, config))])
     model = feeding.finished(learner, is_quiet=True)
     constants = np.broadcast_to(config.loss.constants(model.baselines), (len(rows.y), len(config.losses)))
-    pairs = zip(_scores(model.linear(X), rows, config), _scores(constants, rows, config), strict=True)
+    linear = model.linear(X)
+    pairs = zip(_scores(linear, rows, config), _scores(constants, rows, config), strict=True)
     heads = [own for own, naive in pairs if own.noise.sum() > _EXACT**2 * naive.noise.sum() > 0]
-    return Pilot(heads, model.spread_out(abs(model.coef).max(0) * model.sd, config.dim))
+    left, whole = (rows.weights @ config.row_losses(each, rows.y) for each in (linear, constants))
+    signal = rows.counts.sum() * max(whole / left - 1, 0) if heads and left > 0 else 0.0
+    return Pilot(heads, model.spread_out(abs(model.coef).max(0) * model.sd, config.dim), signal)
 
 
 def _scores(linear: Host, rows: Rows, config: Config) -> Iterator[Scores]:

@@ -15,7 +15,7 @@ from ...engine.rows import Csr
 from ...storage.description import Description
 from ...terms import shapes
 from ...terms.encoding import Encoding, Member
-from ...terms.shapes import Curve, Margin, Pair, taken
+from ...terms.shapes import Curve, Pair
 from . import axes, curves, pairs, pilot
 from .axes import Axis
 from .sample import Sample
@@ -24,23 +24,23 @@ from .wishes import Wishes
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# The curves that bend share this many columns.
+# The curves that bend share this many columns, which gives 32 of them the finest knots.
 _CURVES_ROOM = 768
 
 
 def check(wishes: Wishes, encoding: Encoding) -> None:
     """Before any row is read."""
-    members = encoding.members
     for name in wishes.curve_names:
-        if not any(member.is_number for member in _named(name, members, "curves")):
+        if not any(member.is_number for member in _named(name, encoding, "curves")):
             raise ValueError(f"curves has {name!r}, which is not a column of numbers.")
     for first, second in wishes.pair_names:
-        if _named(first, members, "pairs") == _named(second, members, "pairs"):
+        if _named(first, encoding, "pairs") == _named(second, encoding, "pairs"):
             raise ValueError(f"pairs has {first!r} with itself. A curve is for that.")
 
 
-def _named(name: str, members: Sequence[Member], argument: str) -> list[Member]:
+def _named(name: str, encoding: Encoding, argument: str) -> list[Member]:
     """A calendar column stands for each of its cycles."""
+    members = encoding.members
     if found := [each for each in members if each.name == name] or [each for each in members if name in each.sources]:
         return found
     nearest = difflib.get_close_matches(name, [each.name for each in members], 1, 0)
@@ -49,51 +49,32 @@ def _named(name: str, members: Sequence[Member], argument: str) -> list[Member]:
 
 
 def planned(wishes: Wishes, sample: Sample, describe: Callable[[Encoding], Description]) -> Description:
-    """Of a model with the shapes, which has learned no row."""
+    """Of a model with the shapes, which has learned no row.
+
+    A number that shows no bend still gets a curve, to hold it within its range. While that leaves the solver its whole
+    width, the curve has dormant ramps, for the rows that may come later.
+    """
     rows, plain = sample
     if rows is None or plain.encoding is None:
         return plain
     X = rows.X.matrix(plain.config.dim) if isinstance(rows.X, Csr) else rows.X
     every, encoding = list(axes.of(X, plain.encoding)), plain.encoding.unlearned(len(rows.y))
-    asked = [
-        (a, b)
-        for names in wishes.pair_names
-        for a, b in itertools.product(*(_axes_named(name, every) for name in names))
-        if a is not b
-    ]
-    numbers = [axis for axis in every if axis.margin.knots]
+    numbers, scores = [axis for axis in every if axis.margin.knots], pilot.fitted(X, rows, plain.config)
     free = [axis for axis in numbers if wishes.curves is True or axis.margin.name in wishes.curve_names]
-    scores = pilot.fitted(X, rows, plain.config)
-    evidence = {axis: curves.evidence(axis, taken(X, axis.margin.inputs)[:, 0], scores.heads) for axis in free}
-    free = sorted((axis for axis in free if axis.margin.size > 1), key=lambda axis: -evidence[axis])
-    bending = [axis for axis in free if evidence[axis] > curves.BENDS]
-    for axis, knots in (bent := dict(zip(bending, curves.knots(bending, _CURVES_ROOM), strict=False))).items():
+    free, count = curves.ranked([axis for axis in free if axis.margin.size > 1], X, scores)
+    for axis, knots in (bent := curves.knots(free[:count], _CURVES_ROOM)).items():
         _add_curve(encoding, axis, knots)
     if wishes.pairs:
-        if bent:
-            scores = _with_curves(X, sample, describe(encoding.copy(is_learning=False)))
-        varying = [axis for axis in every if axis.margin.size]
-        for first, second in pairs.searched(varying, X, scores) if wishes.pairs is True else pairs.named(asked, scores):
-            _add_pair(encoding, _with_means(first, X), _with_means(second, X))
-    straight = [axis for axis in free if axis not in bent]
-    room = WIDEST_WHOLE - sum(term.entries for term in encoding.terms.values())
-    dormant = dict(zip(straight, curves.knots(straight, room), strict=False))
+        scores = _with_curves(X, sample, describe(encoding.copy(is_learning=False))) if bent else scores
+        _add_pairs(encoding, wishes, [axis for axis in every if axis.margin.size], X, scores)
+    dormant = curves.knots(free[len(bent) :], WIDEST_WHOLE - sum(term.entries for term in encoding.terms.values()))
     named = {*wishes.curve_names, *itertools.chain(*wishes.pair_names)}
-    for axis in (axis for axis in numbers if axis not in bent):
-        if True in wishes or axis.margin.name in named:
-            ends = axis.coarse(1)[0].knots
-            _add_curve(encoding, axis, dormant.get(axis, ends), is_dormant=axis in dormant)
+    for axis in numbers:
+        if axis not in bent and (True in wishes or axis.margin.name in named):
+            _add_curve(encoding, axis, dormant.get(axis) or axis.coarse(1)[0].knots, is_dormant=axis in dormant)
     if twice := [label for label, count in Counter(encoding.labels).items() if count > 1]:
         raise ValueError(f"A column and a part of a curve or a pair would both be named {twice[0]!r}. Rename it.")
     return describe(encoding)
-
-
-def _axes_named(name: str, every: Sequence[Axis]) -> list[Axis]:
-    """Without those that are constant, of which a pair has nothing to learn."""
-    own = [axis for axis in every if axis.margin.name == name] or [
-        axis for axis in every if name in axis.margin.sources
-    ]
-    return [axis for axis in own if axis.margin.size]
 
 
 def _add_curve(encoding: Encoding, axis: Axis, knots: Sequence[float], is_dormant: bool = False) -> None:
@@ -101,15 +82,20 @@ def _add_curve(encoding: Encoding, axis: Axis, knots: Sequence[float], is_dorman
     encoding.append(curve := Curve(name, start, line, knots, [knots[0], knots[-1]], is_dormant), curve.labels)
 
 
-def _add_pair(encoding: Encoding, first: Margin, second: Margin) -> None:
-    encoding.append(
-        pair := Pair(f"{first.name} \N{MULTIPLICATION SIGN} {second.name}", len(encoding.labels), first, second),
-        pair.labels,
-    )
-
-
-def _with_means(margin: Margin, X: "Host | csr_array") -> Margin:
-    return margin._replace(means=margin.of(taken(X, margin.inputs)).mean(0).tolist())
+def _add_pairs(
+    encoding: Encoding, wishes: Wishes, varying: Sequence[Axis], X: "Host | csr_array", scores: pilot.Pilot
+) -> None:
+    """A pair has nothing to learn of a member that is constant, even if it was named."""
+    by_name, asked = {axis.margin.name: axis for axis in varying}, dict[frozenset[Axis], tuple[Axis, Axis]]()
+    for names in wishes.pair_names:
+        for a, b in itertools.product(*(_named(name, encoding, "pairs") for name in names)):
+            if a != b and a.name in by_name and b.name in by_name:
+                asked.setdefault(frozenset(own := (by_name[a.name], by_name[b.name])), own)
+    found = pairs.searched(varying, X, scores) if wishes.pairs is True else pairs.named(list(asked.values()), scores)
+    for margins in found:
+        first, second = (pairs.centred(margin, X) for margin in margins)
+        pair = Pair(f"{first.name} \N{MULTIPLICATION SIGN} {second.name}", len(encoding.labels), first, second)
+        encoding.append(pair, pair.labels)
 
 
 def _with_curves(X: "Host | csr_array", sample: Sample, curved: Description) -> pilot.Pilot:

@@ -21,10 +21,9 @@ class Wishes(NamedTuple):
                 raise ValueError(f"pairs must be True, or a list such as [('a', 'b')], but it has {given!r}.")
             return name_of(members[0], "pairs"), name_of(members[1], "pairs")
 
-        once = {} if _is_flag(pairs) else {frozenset(own): own for own in map(pair, _listed(pairs)[::-1])}
         return Wishes(
             bool(curves) if _is_flag(curves) else [name_of(each, "curves") for each in _listed(curves)],
-            bool(pairs) if _is_flag(pairs) else list(once.values())[::-1],
+            bool(pairs) if _is_flag(pairs) else list(map(pair, _listed(pairs))),
         )
 
     @property
