@@ -110,7 +110,7 @@ class Calendar(number.Number):
             cycle: [place for name, place in self._places.items() if name.partition("=")[0] == cycle]
             for cycle in ("hour", "weekend", "weekday", "month")
         }
-        return [Member(f"{self.name}:{cycle}", self.sources, own, False) for cycle, own in found.items() if own]
+        return [Member(f"{self.name}:{cycle}", self.sources, own, len(own) > 1) for cycle, own in found.items() if own]
 
     def read(self, frame: Frame, encoding: Encoding) -> Host:
         """Each row's wall clock."""

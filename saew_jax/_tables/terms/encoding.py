@@ -31,7 +31,7 @@ class Member(NamedTuple):
     name: str
     sources: list[str]
     columns: list[int]
-    is_number: bool
+    is_ordered: bool  # as a number and a cycle are
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ class Factor(Term):
 
     @property
     def members(self) -> list[Member]:
-        return [Member(self.name, self.sources, levels, is_number=False) for levels in self.factors]
+        return [Member(self.name, self.sources, levels, is_ordered=False) for levels in self.factors]
 
     def read(self, frame: Frame, encoding: Encoding) -> Host:
         """Each row's column, or IS_GAP, or UNLISTED."""

@@ -35,7 +35,7 @@ class Number(Term):
 
     @property
     def members(self) -> list[Member]:
-        return [Member(self.name, self.sources, self.columns, is_number=True)]
+        return [Member(self.name, self.sources, self.columns, is_ordered=True)]
 
     def read(self, frame: Frame, encoding: Encoding) -> Host | None:
         """None if the frame's own numbers serve."""

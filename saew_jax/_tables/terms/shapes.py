@@ -18,16 +18,16 @@ if TYPE_CHECKING:
 # A dormant curve is let in once the rows are this many times those that showed no bend.
 _WAKING = 2
 # A line that showed no bend goes on for this share of its span, since a new record is no sentinel.
-_REACH = 0.25
+_REACH = 0.5
 
 
 class Margin(NamedTuple):
-    """What a pair has of one of its two members: the ramps of a number, or the indicators of some levels."""
+    """What a pair has of one of its two members: ramps along a number or a cycle, or some levels' indicators."""
 
     name: str
     sources: Sequence[str]  # the table's columns
     inputs: Sequence[int]  # the model's: the number, or the levels
-    knots: Sequence[float] = ()  # of a number
+    knots: Sequence[float] = ()  # of a number, or among a cycle's levels, which count from 0
     means: Sequence[float] = ()  # of the ramps or the indicators, in the sample
     is_whole: bool = False  # whether the number had only whole values there, which a picture shows
 
@@ -35,9 +35,17 @@ class Margin(NamedTuple):
     def size(self) -> int:
         return len(self.knots) - 1 if self.knots else len(self.inputs)
 
+    @property
+    def is_number(self) -> bool:
+        return bool(self.knots) and len(self.inputs) == 1
+
+    def values(self, X: Host) -> Host:
+        """Among its knots, from its `inputs`."""
+        return X[:, 0] if len(self.inputs) == 1 else X @ np.arange(len(self.inputs))
+
     def of(self, X: Host) -> Host:
         """From its `inputs`, (rows, size)."""
-        return ramps(X[:, 0], np.array(self.knots)) if self.knots else X
+        return ramps(self.values(X), np.array(self.knots)) if self.knots else X
 
 
 @dataclass(frozen=True)
@@ -131,7 +139,7 @@ class Pair(Shape):
         for side in "first", "second":
             object.__setattr__(self, side, margin := Margin(*getattr(self, side)))  # JSON has a list
             _require(np.isfinite([*margin.knots, *margin.means]).all() and (np.diff(margin.knots) > 0).all())
-            _require(len(margin.means) == margin.size > 0 and (len(margin.inputs) == 1 or not margin.knots))
+            _require(len(margin.means) == margin.size > 0)
 
     @property
     def key(self) -> str:

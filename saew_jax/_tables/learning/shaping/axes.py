@@ -1,4 +1,4 @@
-"""A number or a factor of the sample, cut into cells, at each resolution that a shape may have of it."""
+"""A number, a cycle or a factor of the sample, cut into cells, at each resolution that a shape may have of it."""
 
 import functools
 import itertools
@@ -23,7 +23,7 @@ RESOLUTIONS = 1, 2, 4, 8, FINEST
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """A number's cells are its knots, with the rows that are nearest to each.
+    """A number's or a cycle's cells are its knots, with the rows that are nearest to each.
 
     A factor's are its commonest levels, in that order, and then the rest.
     """
@@ -59,7 +59,7 @@ def _nearest(knots: Host, values: Host) -> Host:
     return np.where(values - knots[below] <= knots[above] - values, below, above)
 
 
-def of_number(margin: Margin, values: Host) -> Axis:
+def _of_values(margin: Margin, values: Host) -> Axis:
     """Its knots are its distinct values if those are few, and otherwise evenly spaced quantiles."""
     ordered = np.sort(values)
     knots, margin = np.unique(ordered), margin._replace(is_whole=not (ordered % 1).any())
@@ -86,4 +86,6 @@ def of(X: "Host | csr_array", encoding: Encoding) -> Iterator[Axis]:
         if not barred.isdisjoint(member.columns):
             continue
         margin = Margin(member.name, member.sources, member.columns)
-        yield of_number(margin, taken(X, member.columns)[:, 0]) if member.is_number else _of_levels(margin, X)
+        yield (
+            _of_values(margin, margin.values(taken(X, member.columns))) if member.is_ordered else _of_levels(margin, X)
+        )

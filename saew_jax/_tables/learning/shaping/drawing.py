@@ -52,7 +52,7 @@ def strongest(description: Description, fitted: Fitted, most: int) -> list[Pictu
 
 def _scale(margin: Margin, description: Description) -> tuple[Scale, Host]:
     """Also the margin's inputs at each point. Levels are in the model's order, and the rest come last."""
-    if margin.knots:
+    if margin.is_number:
         points = np.array([*np.linspace(margin.knots[0], margin.knots[-1], _POINTS), *margin.knots])
         points = np.unique(points.round() if margin.is_whole else points)
         return Scale(margin.name, points, []), points[:, None]
@@ -63,5 +63,5 @@ def _scale(margin: Margin, description: Description) -> tuple[Scale, Host]:
     levels = [labels[j] for j in sorted(margin.inputs)]
     if rest or len(labels) == 1:
         levels.append("no" if not rest else rest[0] if len(rest) == 1 else "(others)")
-    inputs = np.vstack([np.eye(margin.size)[np.argsort(margin.inputs)], np.zeros(margin.size)])[: len(levels)]
+    inputs = np.vstack([np.eye(count := len(margin.inputs))[np.argsort(margin.inputs)], np.zeros(count)])[: len(levels)]
     return Scale(margin.name, np.arange(len(levels)), levels), inputs

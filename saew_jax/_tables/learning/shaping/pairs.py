@@ -30,13 +30,13 @@ _SCREENED = 1024
 _SCREEN_RESOLUTION, _CANDIDATES = 4, 100
 # The chance of any pair where there is none, at one resolution.
 _FALSE_ALARM = 0.1
-# A pair is worth its χ², less Akaike's 2 for each degree of freedom, and this for each further column.
+# A pair is worth its gain, less Akaike's 2 for each degree of freedom, and this for each further column.
 _COLUMN_COST = 0.5
 # A cell is thin below this many rows. With more than this share of such cells, a χ² means little (Cochran 1954), and
 # a new row in one may get a wild prediction.
 _THIN, _MOST_THIN = 5, 0.25
-# A margin ends at most this share of its inner knots' range beyond them, or two long tails would multiply.
-_FENCE = 0.5
+# A margin is flat over this share of the rows at each end. Two long tails would multiply, in a corner with no rows.
+_TAIL = 0.01
 # Sweeps that take the margins out of a table.
 _BACKFITS = 12
 
@@ -79,11 +79,10 @@ def searched(axes: Sequence[Axis], X: "Host | csr_array", pilot: Pilot) -> list[
 
 
 def centred(margin: Margin, X: "Host | csr_array") -> Margin:
-    """As a pair takes it: with its means, and with its ends fenced in."""
+    """As a pair takes it: with its means, and without its tails."""
     values = taken(X, margin.inputs)
-    if margin.knots and np.ptp(inner := np.quantile(values, [1 / FINEST, 1 - 1 / FINEST])):
-        fences = inner + _FENCE * np.ptp(inner) * np.array([-1, 1])
-        margin = margin._replace(knots=np.unique(np.clip(margin.knots, *fences)).tolist())
+    if margin.knots and np.ptp(ends := np.quantile(margin.values(values), [_TAIL, 1 - _TAIL], method="nearest")):
+        margin = margin._replace(knots=np.unique(np.clip(margin.knots, *ends)).tolist())
     return margin._replace(means=margin.of(values).mean(0).tolist())
 
 
@@ -124,10 +123,17 @@ def _tests(first: Axis, second: Axis, head: Scores, room: int, level: float) -> 
         table = Scores(*sums)
         is_filled, left = table.curvature > 0, _without_margins(table)
         freedom = int(is_filled.sum() - is_filled.any(0).sum() - is_filled.any(1).sum() + 1)
-        chi2 = np.sum(left[is_filled] ** 2 / table.variance[is_filled])
-        if freedom > 0 and chdtrc(freedom, chi2) <= level:
-            worth = chi2 - 2 * freedom - _COLUMN_COST * (a.size * b.size - freedom)
+        filled = Scores(left[is_filled], table.curvature[is_filled], table.noise[is_filled])
+        if freedom > 0 and chdtrc(freedom, np.sum(filled.gradient**2 / filled.variance)) <= level:
+            worth = _gain(filled, counts[is_filled]) - 2 * freedom - _COLUMN_COST * (a.size * b.size - freedom)
             yield _Test(worth, (a, b), (left / np.where(is_filled, table.curvature, 1))[np.ix_(rows, columns)])
+
+
+def _gain(cells: Scores, counts: Host) -> float:
+    """A χ² on the variance that the fit leaves. The test's own counts the signal as noise, so it sees only signs."""
+    squares = cells.gradient**2
+    share = max(1 - np.sum(squares / cells.curvature) / counts.sum(), 1 / counts.sum())
+    return float(np.sum(squares / np.maximum(share * cells.curvature, cells.noise - squares / counts)))
 
 
 def _without_margins(table: Scores) -> Host:

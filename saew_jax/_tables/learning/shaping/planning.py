@@ -31,7 +31,7 @@ _CURVES_ROOM = 768
 def check(wishes: Wishes, encoding: Encoding) -> None:
     """Before any row is read."""
     for name in wishes.curve_names:
-        if not any(member.is_number for member in _named(name, encoding, "curves")):
+        if not any(member.is_ordered and len(member.columns) == 1 for member in _named(name, encoding, "curves")):
             raise ValueError(f"curves has {name!r}, which is not a column of numbers.")
     for first, second in wishes.pair_names:
         if _named(first, encoding, "pairs") == _named(second, encoding, "pairs"):
@@ -59,7 +59,7 @@ def planned(wishes: Wishes, sample: Sample, describe: Callable[[Encoding], Descr
         return plain
     X = rows.X.matrix(plain.config.dim) if isinstance(rows.X, Csr) else rows.X
     every, encoding = list(axes.of(X, plain.encoding)), plain.encoding.unlearned(len(rows.y))
-    numbers, scores = [axis for axis in every if axis.margin.knots], pilot.fitted(X, rows, plain.config)
+    numbers, scores = [axis for axis in every if axis.margin.is_number], pilot.fitted(X, rows, plain.config)
     free = [axis for axis in numbers if wishes.curves is True or axis.margin.name in wishes.curve_names]
     free, count = curves.ranked([axis for axis in free if axis.margin.size > 1], X, scores)
     for axis, knots in (bent := curves.knots(free[:count], _CURVES_ROOM)).items():
