@@ -35,8 +35,6 @@ _COLUMN_COST = 0.5
 # A cell is thin below this many rows. With more than this share of such cells, a χ² means little (Cochran 1954), and
 # a new row in one may get a wild prediction.
 _THIN, _MOST_THIN = 5, 0.25
-# A margin is flat over this share of the rows at each end. Two long tails would multiply, in a corner with no rows.
-_TAIL = 0.01
 # Sweeps that take the margins out of a table.
 _BACKFITS = 12
 
@@ -79,9 +77,12 @@ def searched(axes: Sequence[Axis], X: "Host | csr_array", pilot: Pilot) -> list[
 
 
 def centred(margin: Margin, X: "Host | csr_array") -> Margin:
-    """As a pair takes it: with its means, and without its tails."""
-    values = taken(X, margin.inputs)
-    if margin.knots and np.ptp(ends := np.quantile(margin.values(values), [_TAIL, 1 - _TAIL], method="nearest")):
+    """As a pair takes it: with its means, and flat over 1 / √n of the n rows at each end.
+
+    A corner can then expect a row. Further out, two long tails would multiply, with none to check them.
+    """
+    values, tail = taken(X, margin.inputs), min(X.shape[0] ** -0.5, 1 / 2)
+    if margin.knots and np.ptp(ends := np.quantile(margin.values(values), [tail, 1 - tail], method="nearest")):
         margin = margin._replace(knots=np.unique(np.clip(margin.knots, *ends)).tolist())
     return margin._replace(means=margin.of(values).mean(0).tolist())
 
