@@ -35,7 +35,7 @@ html_show_copyright = html_copy_source = False
 
 _CONTENTS = {
     "In JAX": "docs/glm docs/jax docs/forecasting docs/paper",
-    "Tables and files": "docs/guide docs/command-line docs/dask docs/migrating",
+    "Tables and files": "docs/guide docs/curves docs/command-line docs/dask docs/migrating",
     "Notebooks": "notebooks/tour notebooks/sampling_and_gradients notebooks/optax_head notebooks/forecasting "
     "notebooks/square_loss notebooks/quantile_loss notebooks/calibration",
     "Reference": "docs/installing docs/api/index docs/method docs/benchmarks docs/format",

@@ -94,8 +94,8 @@ class Encoder:
             repr(after.terms[key].name) for key in after.beyond if _has_left(key, after) > _has_left(key, before)
         ]:
             warn(
-                f"The rows have left the knots of {listed(left)}, which come from the first {after.sampled:,}. Beyond "
-                "them a curve goes on straight, and a pair flat. Fit the whole table at once, or shuffle the stream."
+                f"The rows have left the knots of {listed(left)}, which come from {after.sampled:,} earlier rows. "
+                "Beyond them nothing can bend or interact. Fit the whole table at once, or shuffle the stream."
             )
         if after.sampled < _FEW_SAMPLED and before.rows < _OUTGROWN * after.sampled <= after.rows:
             warn(

@@ -189,7 +189,8 @@ class Encoding:
     def append(self, term: Term, labels: list[str]) -> None:
         """Before any row is learned. It takes no spare column, but makes the model wider."""
         self.put(term)
-        self.labels, self.sums = [*self.labels, *labels], np.zeros(self.width + len(labels))
+        self.labels += labels
+        self.sums = np.zeros(self.width + len(labels)) if labels else self.sums
 
     def gap(self, term: Term, is_needed: bool = True) -> int | None:
         """The indicator of its gaps. While learning, one that `is_needed` takes a spare column, if any is left."""

@@ -2,14 +2,16 @@
 
 import json
 import pickle
+import subprocess
 import warnings
 import zipfile
+from unittest.mock import Mock
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from cli_support import predictions, saew, saew_json
+from cli_support import COMMAND, predictions, saew, saew_json
 from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.special import expit, softmax
@@ -18,6 +20,7 @@ from support import python
 
 from benchmarks.cluster import held_out, partitioned
 from saew_jax import backtest, fit, load, plot
+from saew_jax._tables.command import training
 from saew_jax._tables.engine import config
 from saew_jax.estimators import SAEWClassifier, SAEWQuantileRegressor, SAEWRegressor, SAEWTweedieRegressor
 
@@ -204,7 +207,7 @@ def test_sorted_rows_are_sampled_throughout_a_table_and_warned_of_in_a_stream():
     frame.assign(y=y).to_csv("sorted.csv", index=False)
     saew("fit sorted.csv --target y --curves --pairs --out m")
     assert excess(load("m")) < 0.02
-    with pytest.warns(UserWarning, match="left the knots of 'a'.* the first 4,096"):
+    with pytest.warns(UserWarning, match="left the knots of 'a'.* 4,096 earlier rows"):
         fit(((frame[at : at + 1024], y[at : at + 1024]) for at in range(0, len(y), 1024)), **BOTH)
 
 
@@ -327,6 +330,24 @@ def test_the_command(model):
     named = saew_json("fit t.csv --target y --curve 1 --pair c town --holdout 0.2")
     assert named["scores"]["rmse"]["model"] < 1.1 * NOISE
     assert "--curve has 'town'" in saew("fit t.csv --target y --curve town", status=1).err
+
+
+@pytest.mark.slow
+def test_a_pipe_is_sampled_as_a_file_is(model):
+    text = X.assign(y=Y).to_csv(index=False)
+    command = [*COMMAND, "fit", "-", "--target", "y", "--curves", "--pairs", "--out", "m"]
+    subprocess.run(command, input=text, text=True, check=True, capture_output=True)
+    np.testing.assert_allclose(load("m").predict(NEW), model.predict(NEW), atol=1e-3)
+
+
+def test_a_resumed_run_keeps_its_plan(model, monkeypatch):
+    X.assign(y=Y).to_csv("t.csv", index=False)
+    with monkeypatch.context() as patch:
+        patch.setattr(training, "scored", Mock(side_effect=KeyboardInterrupt))
+        saew("fit t.csv --target y --curves --pairs --out m", status=130)
+    assert "--pairs was True" in saew("fit t.csv --target y --curves --out m --resume", status=1).err
+    saew("fit t.csv --target y --curves --pairs --out m --resume")
+    np.testing.assert_allclose(load("m").predict(NEW), model.predict(NEW), atol=1e-3)
 
 
 def test_held_out_rows_have_no_say_in_the_knots():
