@@ -24,7 +24,8 @@ SHAPES = CURVES | {"pairs": True}
 # A task is left out if the linear fit leaves less than this share of a constant's loss: its target is a formula.
 _FORMULA = 0.01
 _MOST_COLUMNS = 200
-# The slow peer takes the first tasks with at most so many rows and columns.
+# The EBM takes minutes for some, so it gets so many tasks: the first with at most these rows and columns.
+_EBM_TASKS = {"square": 5, "logistic": 3}
 _EBM_ROWS, _EBM_COLUMNS = 20_000, 40
 
 
@@ -86,9 +87,9 @@ def real_tasks(options: argparse.Namespace) -> Iterator[list[Any]]:
 def beside_ebm(options: argparse.Namespace) -> Iterator[list[Any]]:
     """Both are warm, and the peer has every core."""
     found = []
-    for loss in "square", "logistic":
+    for loss, count in _EBM_TASKS.items():
         small = (t for t, _ in chosen(loss, options.seed) if len(t.train) <= _EBM_ROWS and t.X.shape[1] <= _EBM_COLUMNS)
-        for task in itertools.islice(small, options.tasks // 8):
+        for task in itertools.islice(small, count):
             (seconds, own), (other, peer) = (
                 report.timed(partial(ours, task, **SHAPES)),
                 report.timed(partial(_ebm, task)),

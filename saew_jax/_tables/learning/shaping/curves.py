@@ -38,9 +38,8 @@ def ranked(axes: Sequence[Axis], X: "Host | csr_array", pilot: Pilot) -> tuple[l
             heads = [_without(axis, head) for head in heads]
     order = sorted(axes, key=lambda axis: -evidence[axis])
     found, count = np.array([evidence[axis] for axis in order]), max(len(axes), 1)
-    needed = 2 * np.log(count / np.arange(1, len(axes) + 1)) + np.log1p(
-        _PRIOR_SHARE * (pilot.signal + found.sum()) / count
-    )
+    expected = _PRIOR_SHARE * (pilot.signal + found.sum()) / count
+    needed = 2 * np.log(count / np.arange(1, len(axes) + 1)) + np.log1p(expected)
     return order, int(np.flatnonzero(found > needed).max(initial=-1)) + 1
 
 
