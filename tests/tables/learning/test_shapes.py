@@ -368,3 +368,12 @@ def test_the_picture_shows_the_contributions(model):
     np.testing.assert_allclose(axes[2].collections[0].get_array()[:, -1], edge, atol=1e-9)
     with pytest.raises(ValueError, match="linear"):
         plot.curves(fit(X, Y))
+
+
+def test_plain_products_take_few_columns_and_leave_room_for_each_other():
+    rng = np.random.default_rng(0)
+    Z = rng.uniform(-1, 1, (8000, 8))
+    signal = (Z[:, ::2] * Z[:, 1::2]).sum(1)
+    model = fit(Z, signal + NOISE * rng.normal(size=8000), pairs=True)
+    assert sorted(model.summary()["feature"][:4]) == [f"x{j}{TIMES}x{j + 1}" for j in (0, 2, 4, 6)]
+    assert len(model.coef) < 60 and np.var(model.predict(Z) - signal) < 0.01 * NOISE**2

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from saew_jax._arrays import Host
+from saew_jax._basis import ramps
 
 from ...terms.encoding import Encoding
 from ...terms.shapes import Margin, taken
@@ -30,6 +31,7 @@ class Axis:
 
     margin: Margin  # at the finest resolution, without means
     cells: Host  # of each row
+    places: Host | None = None  # if it has knots: the mean of each cell, from the first of them
 
     @functools.cached_property
     def shares(self) -> Host:
@@ -45,6 +47,12 @@ class Axis:
         ranks = np.cumsum(self.shares) - self.shares / 2
         kept = np.unique([0, *_nearest(ranks, np.arange(1, resolution) / resolution), fine[-1]])
         return margin._replace(knots=[margin.knots[k] for k in kept]), _nearest(ranks[kept], ranks)
+
+    def basis(self, margin: Margin) -> Host:
+        """The columns of one of its resolutions, at each of the finest cells."""
+        if self.places is None:
+            return np.eye(len(self.shares), margin.size)
+        return ramps(self.places, np.subtract(margin.knots, margin.knots[0]))
 
     @functools.cached_property
     def resolutions(self) -> list[tuple[Margin, Host]]:
@@ -65,7 +73,10 @@ def _of_values(margin: Margin, values: Host) -> Axis:
     knots, margin = np.unique(ordered), margin._replace(is_whole=not (ordered % 1).any())
     if len(knots) > FINEST + 1:
         knots = np.unique(ordered[np.linspace(0, len(values) - 1, FINEST + 1).round().astype(int)])
-    return Axis(margin._replace(knots=knots.tolist()), _nearest(knots, values).astype(np.uint8))
+    cells = _nearest(knots, values).astype(np.uint8)
+    return Axis(
+        margin._replace(knots=knots.tolist()), cells, np.bincount(cells, values - knots[0]) / np.bincount(cells)
+    )
 
 
 def _of_levels(margin: Margin, X: "Host | csr_array") -> Axis:

@@ -1,19 +1,11 @@
 """Which numbers bend, and how many knots each gets."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from saew_jax._arrays import Host
-from saew_jax._basis import ramps
-
-from ...terms.shapes import taken
 from .axes import FINEST, Axis
 from .pilot import Pilot, Scores
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 # Before it is seen, a number's bend is expected to have this share of the signal of a column.
 _PRIOR_SHARE = 0.02
@@ -23,17 +15,17 @@ _SURE = 20
 _COARSEST = 4
 
 
-def ranked(axes: Sequence[Axis], X: "Host | csr_array", pilot: Pilot) -> tuple[list[Axis], int]:
+def ranked(axes: Sequence[Axis], pilot: Pilot) -> tuple[list[Axis], int]:
     """By their evidence of a bend, and how many of them do bend.
 
     The k-th of p needs 2 ln(p / k), as in the step-up rule of Benjamini and Hochberg, so that each bend makes the next
     more credible. It also needs Occam's ln(1 + χ²), for the χ² that a bend is expected to have: where the signal is
     strong, a real one would be plain to see.
     """
-    heads, places = pilot.heads, {axis: _places(axis, taken(X, axis.margin.inputs)[:, 0]) for axis in axes}
-    evidence = {axis: _evidence(axis, places[axis], heads) for axis in axes}
+    heads = pilot.heads
+    evidence = {axis: _evidence(axis, heads) for axis in axes}
     for axis in sorted(axes, key=lambda axis: -evidence[axis]):
-        evidence[axis] = evidence[axis] if heads is pilot.heads else _evidence(axis, places[axis], heads)
+        evidence[axis] = evidence[axis] if heads is pilot.heads else _evidence(axis, heads)
         if evidence[axis] > _SURE:
             heads = [_without(axis, head) for head in heads]
     order = sorted(axes, key=lambda axis: -evidence[axis])
@@ -43,18 +35,13 @@ def ranked(axes: Sequence[Axis], X: "Host | csr_array", pilot: Pilot) -> tuple[l
     return order, int(np.flatnonzero(found > needed).max(initial=-1)) + 1
 
 
-def _places(axis: Axis, values: Host) -> Host:
-    """The mean of each cell, from the first knot."""
-    return np.bincount(axis.cells, values - axis.margin.knots[0]) / (axis.shares * len(values))
-
-
-def _evidence(axis: Axis, places: Host, heads: Sequence[Scores]) -> float:
+def _evidence(axis: Axis, heads: Sequence[Scores]) -> float:
     """The largest (Σ r g)² / Σ r² var(g) - 2 ln(m - 1), over the m ramps r of each resolution, less their own line."""
     margins = [margin for margin, _ in axis.resolutions if margin.size > 1]
-    basis = np.hstack([ramps(places, np.subtract(margin.knots, margin.knots[0])) for margin in margins])
+    basis = np.hstack(list(map(axis.basis, margins)))
     costs = np.concatenate([np.full(margin.size, 2 * np.log(margin.size - 1)) for margin in margins])
-    line, best = np.column_stack([np.ones(len(places)), places / places[-1]]), 0.0
-    for scores in (head.summed(axis.cells, len(places)) for head in heads):
+    line, best = np.column_stack([np.ones(len(basis)), axis.basis(axis.resolutions[0][0])]), 0.0
+    for scores in (head.summed(axis.cells, len(basis)) for head in heads):
         roots = np.sqrt(scores.curvature)[:, None]
         bends = basis - line @ np.linalg.lstsq(roots * line, roots * basis)[0]
         variances = np.maximum(scores.curvature @ bends**2, scores.noise @ bends**2)

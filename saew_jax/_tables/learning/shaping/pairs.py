@@ -7,7 +7,7 @@ margins' own effects are taken out. The best is chosen, its fit is taken from th
 import heapq
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -37,6 +37,8 @@ _COLUMN_COST = 0.5
 _THIN, _MOST_THIN = 5, 0.25
 # Sweeps that take the margins out of a table.
 _BACKFITS = 12
+# Of the largest curvature. It only makes a singular system solvable.
+_RIDGE = 1e-9
 
 Members: TypeAlias = tuple[Axis, Axis]
 
@@ -52,7 +54,7 @@ def named(pairs: Sequence[Members], pilot: Pilot) -> list[tuple[Margin, Margin]]
     found = []
     for first, second in pairs:
         room = max(_ROOM // len(pairs), 1)
-        tests = (test for head in pilot.heads for test in _tests(first, second, head, room, level=1))
+        tests = filter(None, (_best(first, second, head, room, level=1) for head in pilot.heads))
         best = max(tests, key=lambda test: test.worth, default=None)
         found.append(best.margins if best else (first.resolutions[0][0], second.resolutions[0][0]))
     return found
@@ -65,8 +67,8 @@ def searched(axes: Sequence[Axis], X: "Host | csr_array", pilot: Pilot) -> list[
     queue = [(-math.inf, k) for k in range(len(candidates))]
     while queue and len(found) < _MOST_PAIRS:
         head, (first, second) = candidates[k := heapq.heappop(queue)[1]]
-        tests = () if (first, second) in found else _tests(first, second, heads[head], room, _FALSE_ALARM / tried)
-        if (best := max(tests, key=lambda test: test.worth, default=None)) is None or best.worth <= 0:
+        best = None if (first, second) in found else _best(first, second, heads[head], room, _FALSE_ALARM / tried)
+        if best is None or best.worth <= 0:
             continue
         if queue and best.worth < -queue[0][0]:
             heapq.heappush(queue, (-best.worth, k))
@@ -112,29 +114,50 @@ def _screen_resolutions(axis: Axis) -> list[int]:
     return [FINEST] if not axis.margin.knots or axis.margin.size == 1 else [1, _SCREEN_RESOLUTION]
 
 
-def _tests(first: Axis, second: Axis, head: Scores, room: int, level: float) -> Iterator[_Test]:
-    """At each resolution that has at most `room` columns, and whose χ² is significant at that `level`."""
+def _best(first: Axis, second: Axis, head: Scores, room: int, level: float) -> _Test | None:
+    """Of the resolutions with at most `room` columns and few thin cells, if a χ² at any is significant at `level`."""
     shape = len(first.shares), len(second.shares)
     cells, count = np.ravel_multi_index((first.cells, second.cells), shape), math.prod(shape)
     finest = np.reshape([np.bincount(cells, minlength=count), *head.summed(cells, count)], (-1, *shape))
+    allowed, is_significant = [], False
     for (a, rows), (b, columns) in itertools.product(first.resolutions, second.resolutions):
         counts, *sums = np.eye(a.size + 1)[rows].T @ finest @ np.eye(b.size + 1)[columns]
-        if a.size * b.size > room or np.mean(counts[np.ix_(counts.any(1), counts.any(0))] < _THIN) > _MOST_THIN:
-            continue
         table = Scores(*sums)
-        is_filled, left = table.curvature > 0, _without_margins(table)
+        is_filled = table.curvature > 0
         freedom = int(is_filled.sum() - is_filled.any(0).sum() - is_filled.any(1).sum() + 1)
-        filled = Scores(left[is_filled], table.curvature[is_filled], table.noise[is_filled])
-        if freedom > 0 and chdtrc(freedom, np.sum(filled.gradient**2 / filled.variance)) <= level:
-            worth = _gain(filled, counts[is_filled]) - 2 * freedom - _COLUMN_COST * (a.size * b.size - freedom)
-            yield _Test(worth, (a, b), (left / np.where(is_filled, table.curvature, 1))[np.ix_(rows, columns)])
+        thin = np.mean(counts[np.ix_(counts.any(1), counts.any(0))] < _THIN)
+        if a.size * b.size <= room and freedom > 0 and thin <= _MOST_THIN:
+            allowed.append((2 * freedom + _COLUMN_COST * (a.size * b.size - freedom), (a, b)))
+            chi2 = np.sum(_without_margins(table)[is_filled] ** 2 / table.variance[is_filled])
+            is_significant |= chdtrc(freedom, chi2) <= level
+    table, best = Scores(*finest[1:]), None
+    table = table._replace(gradient=_without_margins(table))
+    most = _gain(table, finest[0], table.gradient / np.where(table.curvature > 0, table.curvature, 1))
+    for cost, margins in sorted(allowed, key=lambda each: each[0]) if is_significant else ():
+        if best and most - cost <= best.worth:
+            break
+        steps = _steps(table, first.basis(margins[0]), second.basis(margins[1]))
+        if (worth := _gain(table, finest[0], steps) - cost) > (best.worth if best else -math.inf):
+            best = _Test(worth, margins, steps)
+    return best
 
 
-def _gain(cells: Scores, counts: Host) -> float:
-    """A χ² on the variance that the fit leaves. The test's own counts the signal as noise, so it sees only signs."""
-    squares = cells.gradient**2
-    share = max(1 - np.sum(squares / cells.curvature) / counts.sum(), 1 / counts.sum())
-    return float(np.sum(squares / np.maximum(share * cells.curvature, cells.noise - squares / counts)))
+def _steps(table: Scores, first: Host, second: Host) -> Host:
+    """Newton's, on the products of these columns and a constant for each row and column of the table."""
+    ones = [np.ones((len(each), 1)) for each in (first, second)]
+    margins = np.kron(np.eye(len(first)), ones[1]), np.kron(ones[0], np.eye(len(second)))
+    design = np.hstack([*margins, np.kron(first, second)])
+    hessian = design.T * table.curvature.ravel() @ design
+    hessian += _RIDGE * hessian.max() * np.eye(len(hessian))
+    return (design @ np.linalg.solve(hessian, table.gradient.ravel() @ design)).reshape(table.gradient.shape)
+
+
+def _gain(table: Scores, counts: Host, steps: Host) -> float:
+    """The χ² of these steps, on the noise that they leave. The test's own counts the signal as noise."""
+    taken_up = table.curvature * steps
+    plain, rows = np.sum(taken_up * steps), counts.sum()
+    uneven = np.sum(steps**2 * (table.noise - taken_up**2 / counts.clip(1)))
+    return float(plain**2 / max(plain * max(1 - plain / rows, 1 / rows), uneven, np.finfo(float).tiny))
 
 
 def _without_margins(table: Scores) -> Host:

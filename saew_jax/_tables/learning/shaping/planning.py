@@ -61,7 +61,7 @@ def planned(wishes: Wishes, sample: Sample, describe: Callable[[Encoding], Descr
     every, encoding = list(axes.of(X, plain.encoding)), plain.encoding.unlearned(len(rows.y))
     numbers, scores = [axis for axis in every if axis.margin.is_number], pilot.fitted(X, rows, plain.config)
     free = [axis for axis in numbers if wishes.curves is True or axis.margin.name in wishes.curve_names]
-    free, count = curves.ranked([axis for axis in free if axis.margin.size > 1], X, scores)
+    free, count = curves.ranked([axis for axis in free if axis.margin.size > 1], scores)
     for axis, knots in (bent := curves.knots(free[:count], _CURVES_ROOM)).items():
         _add_curve(encoding, axis, knots)
     if wishes.pairs:
