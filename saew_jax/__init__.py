@@ -42,6 +42,7 @@ _HOMES = {
     "fit": "._tables.model.fitting",
 }
 _MODULES = (
+    "ar",
     "auto",
     "ball",
     "boa",

@@ -9,11 +9,12 @@ from typing import Any
 
 from ._algorithms import auto, ball, boa, eg, focused, grid, mlpoly, rda, saew
 from ._algorithms.contract import leaf_fields
+from ._ar import learner as ar
 from ._drivers.mixing import adaptive, guard, loop
 from ._glm import learner as glm
 
 _CLASSES = (
-    *(cls for module in (auto, ball, boa, eg, glm, mlpoly, rda, saew) for cls in (module.Params, module.State)),
+    *(cls for module in (ar, auto, ball, boa, eg, glm, mlpoly, rda, saew) for cls in (module.Params, module.State)),
     *(ball.Corners, focused.State, grid.Instance, adaptive.State, guard.Guard, loop.State, loop.Late),
 )
 

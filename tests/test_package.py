@@ -24,7 +24,7 @@ from saew_jax._tables.command.main import main
 ROOT = Path(__file__).parent.parent
 SURFACE = {
     "": "Aggregation Backtest Calibrated Model Run aggregate backtest calibrate fit load scan sweep",
-    **dict.fromkeys([".auto", ".boa", ".eg", ".mlpoly", ".rda", ".saew"], "Params State init step"),
+    **dict.fromkeys([".ar", ".auto", ".boa", ".eg", ".mlpoly", ".rda", ".saew"], "Params State init step"),
     ".glm": "Params State basis init merge step",
     ".ball": "BOA EG FOCUSED Params State Subroutine init lift step",
     ".bounds": "cumulative_risk gradient_bound l2_error risk square_loss_risk",
@@ -87,7 +87,16 @@ def test_the_reference_has_every_public_name():
 
 PACKAGE = Path(saew_jax.__file__).parent
 TABLES = ["inputs", "terms", "engine", "storage", "learning", "cluster", "model", "files", "command"]
-FOLDERS = ["_losses", "_bayes", "_algorithms", "_glm", "_drivers", *(f"_tables/{name}" for name in TABLES), "_api"]
+FOLDERS = [
+    "_losses",
+    "_bayes",
+    "_algorithms",
+    "_glm",
+    "_drivers",
+    "_ar",
+    *(f"_tables/{name}" for name in TABLES),
+    "_api",
+]
 MODULES = {path.relative_to(PACKAGE.parent).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
 MODULES = {name[:-1] if name[-1] == "__init__" else name: path for name, path in MODULES.items()}
 

@@ -35,11 +35,11 @@ def checked(data: Any, params: Params) -> Given:
     if not isinstance(data, tuple | list) or len(data) not in (2, 3):
         raise ValueError(f"glm learns from rows, as (X, y) or (X, y, weights), got {type(data).__name__}.")
     dim, targets, dtype = params.dim, params.targets, jnp.result_type(params.half_life)
-    X, y, weights = columns(data[0], dim, dtype), _numbers("y", data[1], dtype), data[2] if data[2:] else None
+    X, y, weights = columns(data[0], dim, dtype), numbers("y", data[1], dtype), data[2] if data[2:] else None
     rows, width = X.shape[:-1], targets or 1
     if len(rows) > 1:
         raise ValueError(f"X must have shape ({dim},) or (rows, {dim}), got {X.shape}.")
-    w: Any = np.ones(rows, dtype) if weights is None else _numbers("weights", weights, dtype)
+    w: Any = np.ones(rows, dtype) if weights is None else numbers("weights", weights, dtype)
     if y.shape != (*rows, width) and (width > 1 or y.shape != rows):
         wanted = (*rows, targets) if targets else rows
         raise ValueError(f"y must have shape {wanted}, for X of shape {X.shape} and {targets=}, got {y.shape}.")
@@ -98,7 +98,7 @@ def part_length(rows: int, most: int | None) -> int:
 
 
 def columns(X: object, dim: int, dtype: np.dtype) -> Any:
-    X = _numbers("X", X, dtype)
+    X = numbers("X", X, dtype)
     if X.shape[-1:] != (dim,):
         raise ValueError(f"X must have shape ({dim},) or (rows, {dim}), got {X.shape}.")
     return X
@@ -124,7 +124,7 @@ def in_parts(given: Given, length: int) -> Given:
     return Given(*(each.reshape(-1, length, *each.shape[1:]) for each in whole))
 
 
-def _numbers(name: str, values: Any, dtype: np.dtype) -> Any:
+def numbers(name: str, values: Any, dtype: np.dtype) -> Any:
     """A JAX array stays one, unless it is to be narrowed and may not fit. Anything else becomes a NumPy array."""
     if hasattr(values, "todense"):  # SciPy's, and JAX's own
         raise ValueError(f"{name} must be dense, got a sparse matrix. Use `.todense()` on each block, or `fit`.")

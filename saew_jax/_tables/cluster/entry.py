@@ -30,7 +30,7 @@ _IN_ORDER = "Pass an iterator of chunks instead."
 
 
 def fitted(given: Chunk, options: Options) -> Contents:
-    _refuse(replace(options.config(), coverage=options.coverage), options.mesh)
+    _refuse(replace(options.config(), coverage=options.coverage, delay=options.delay or 0), options.mesh)
     kept = list(map(str, options.kept(list(map(str, getattr(given.X, "columns", ()))))))
     asked = Asked(options.calendar_columns(given.X), kept=kept)
     return of_partitions(options, _partitions(given), asked, bar=bar_for(given.X, options.progress))
@@ -90,8 +90,9 @@ def _partitions(given: Chunk) -> list[Partition]:
 def _refuse(settings: Config, mesh: object) -> None:
     if settings.half_life is not None:
         raise ValueError(f"half_life cannot go with Dask: partitions are learned at once, in no order. {_IN_ORDER}")
-    if settings.coverage is not None:
-        raise ValueError(f"coverage cannot go with Dask: each error must be known before the next row. {_IN_ORDER}")
+    if settings.coverage is not None or settings.delay:
+        name = "delay" if settings.coverage is None else "coverage"
+        raise ValueError(f"{name} cannot go with Dask: each row must be forecast in its turn. {_IN_ORDER}")
     if settings.uses_grid:
         raise ValueError(f"refit=False cannot go with Dask: the grid steps through the rows in turn. {_IN_ORDER}")
     if mesh is not None:

@@ -51,6 +51,7 @@ class Config:
     memory_limit: float = MEMORY_LIMIT
     halvings: int = 0  # of the sample and of a sparse page, to keep within that
     coverage: float | None = None  # of the intervals, if the forecasts' errors are tracked
+    delay: int = 0  # by so many rows, each target comes late for those forecasts
     has_plain_errors: bool = False  # whether those are in the target's units under any loss, as in version 2
     offset: bool = False  # whether each row comes with one
     classes: tuple[str | int, ...] | None = None  # their labels, unless those are 0 and 1 for one head

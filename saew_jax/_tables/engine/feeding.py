@@ -7,13 +7,15 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jax.sharding import Mesh
 
+from saew_jax import _intervals as intervals
 from saew_jax._arrays import Host
 from saew_jax._drivers import sharding
 from saew_jax._losses import target
 from saew_jax._warning import warn
 
-from . import compiling, final, intervals, paging, stream
+from . import compiling, final, paging, stream
 from .config import Config
+from .lateness import Owed
 from .paging import for_engine
 from .result import Fitted
 from .rows import Rows, joined
@@ -46,7 +48,8 @@ class Learner(NamedTuple):
     config: Config
     stream: Stream | None  # None until the first page is full
     pending: tuple[Rows, ...]  # at most a page
-    tracker: intervals.Tracker | None = None
+    tracker: intervals.Tracker[Host] | None = None
+    owed: Owed | None = None  # once rows have been forecast under a delay
 
     @property
     def learned(self) -> int:
@@ -58,7 +61,11 @@ class Learner(NamedTuple):
 
     @property
     def radii(self) -> Host:
-        return (self.tracker or intervals.init(len(self.config.losses))).radii
+        return self.tracker.radii if self.tracker else np.full(len(self.config.losses), np.inf)
+
+    def with_intervals_of(self, other: "Learner") -> "Learner":
+        owed = self.owed and other.owed and self.owed._replace(radii=other.owed.radii)
+        return self._replace(tracker=other.tracker, owed=owed)
 
     def between(self, start: int, stop: int) -> Rows:
         """Pending rows, by their indices in the stream."""

@@ -8,11 +8,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jax.sharding import Mesh
 
+from saew_jax import _intervals as intervals
 from saew_jax._arrays import Host
 
-from . import compiling, feeding, final, forecaster, intervals, paging, solver, stream
+from . import compiling, feeding, final, forecaster, lateness, paging, solver, stream
 from .feeding import Learner
 from .forecaster import Forecaster
+from .lateness import Owed, Span
 from .paging import for_engine
 from .rows import Rows
 from .state import Stream
@@ -75,20 +77,22 @@ def feed(
     record: Record | None,
 ) -> tuple[Learner, Forecaster | None]:
     """`feeding.feed`, which also tracks the forecasts' errors if the settings ask for intervals."""
-    config = learner.config
+    config, heads = learner.config, len(learner.config.losses)
     for rows in chunk:
         while len(rows.y):
             if learner.rows:
                 part = rows.head(_rows_to_anchor(learner, rows))
-                earlier, linear = _forecast(learner, caught_up(learner, earlier), part)
+                earlier, spans = _spans(learner, caught_up(learner, earlier), part)
             else:
-                part, linear = rows.head(1), np.zeros((1, len(config.losses)))
+                part, spans = rows.head(1), [Span(1, ())]
+            owed = learner.owed or Owed.at_first(config.delay, heads)
+            linear, has_model, left = lateness.predicted((*owed.spans, *spans), part, heads)
             values = config.predictions(linear if part.offsets is None else linear + part.offsets[:, None])
-            tracker, radii = _tracked(learner, values, part)
+            tracker, radii = _tracked(learner, owed.radii, values, part, has_model)
             if record:
-                record(Forecasts(values, radii))
-            learner = feeding.feed(learner._replace(tracker=tracker), [part], mesh, show)
-            rows = rows.cut(len(part.y), len(rows.y))
+                record(Forecasts(values, radii[: len(values)]))
+            learner = learner._replace(tracker=tracker, owed=Owed(left, radii[len(values) :]) if left else None)
+            learner, rows = feeding.feed(learner, [part], mesh, show), rows.cut(len(part.y), len(rows.y))
     return learner, earlier
 
 
@@ -98,27 +102,28 @@ def _rows_to_anchor(learner: Learner, rows: Rows) -> int:
     return min(forecaster.anchors(config, learner.learned, learner.rows)[1] - learner.rows, room + 1)
 
 
-def _forecast(learner: Learner, present: Forecaster, rows: Rows) -> tuple[Forecaster, Host]:
-    """The forecaster of the last of these rows, and their linear predictions, each from the rows before it."""
+def _spans(learner: Learner, present: Forecaster, rows: Rows) -> tuple[Forecaster, list[Span]]:
+    """The forecaster of the last of these rows, and the model of all rows before each."""
     but_last = list(for_engine([rows.head(len(rows.y) - 1)], learner.config))
     ahead = learner._replace(pending=(*learner.pending, *but_last))
-    known, made, start = learner.rows + np.cumsum(rows.weights > 0) - (rows.weights > 0), [], 0
+    known, spans, start = learner.rows + np.cumsum(rows.weights > 0) - (rows.weights > 0), [], 0
     for later in _following(ahead, present):
         if (stop := int(np.searchsorted(known, later.rows))) > start:
-            made.append(present.predict(rows.cut(start, stop).X))
+            spans.append(Span(stop - start, present.heads))
         present, start = later, stop
-    return present, np.hstack([*made, present.predict(rows.cut(start, len(rows.y)).X)]).T
+    return present, [*spans, Span(len(rows.y) - start, present.heads)]
 
 
-def _tracked(learner: Learner, values: Host, rows: Rows) -> tuple[intervals.Tracker | None, Host]:
-    """The first row has no model behind its forecast, so its error tells nothing."""
-    coverage, radii = learner.config.coverage, np.full(values.shape, np.inf)
-    if coverage is None:
+def _tracked(
+    learner: Learner, owed: Host, values: Host, rows: Rows, has_model: Host
+) -> tuple[intervals.Tracker[Host] | None, Host]:
+    """With these rows' radii, and then those that are owed. An error without a model behind it tells nothing."""
+    config, radii = learner.config, np.vstack([owed, np.full(values.shape, np.inf)])
+    if config.coverage is None:
         return None, radii
-    tracker = learner.tracker or intervals.init(values.shape[1])
-    units = learner.config.error_units(values)
-    for row, (forecasts, y, weight) in enumerate(zip(values, rows.y, rows.weights, strict=True)):
-        radii[row] = tracker.radii
-        if learner.rows and weight > 0 and units[row].all():
-            tracker = intervals.learn(tracker, forecasts, y, units[row], coverage)
+    tracker = learner.tracker or intervals.init(np.zeros(values.shape[1]), config.coverage)
+    for row, (forecasts, units, y) in enumerate(zip(values, config.error_units(values), rows.y, strict=True)):
+        radii[row + config.delay] = tracker.radii
+        if has_model[row] and rows.weights[row] > 0 and units.all():
+            tracker = intervals.learn(tracker, forecasts, radii[row], units, y, config.coverage, config.delay)
     return tracker, radii

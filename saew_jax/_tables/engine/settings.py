@@ -14,6 +14,8 @@ from .constraints import Constraints
 # A dense row costs the square of its width, and a sparse one this many times its entries. It counts as having at most
 # the second number of them, so a sparse table past 1,024 columns always stays sparse.
 _ENTRY_COST, _MOST_ENTRIES = 2**14, 64
+# A radius is kept for each row of the delay.
+_LONGEST_DELAY = 10**6
 
 
 def configure(
@@ -67,6 +69,12 @@ def constrained(config: Config, keep: Sequence[object], nonnegative: object, int
     return replace(
         config, constraints=replace(config.constraints, keep=kept, nonnegative=signs, intercept=has_intercept)
     )
+
+
+def with_delay(config: Config, delay: object) -> Config:
+    if isinstance(delay, bool) or not isinstance(delay, Integral) or not 0 <= int(delay) <= _LONGEST_DELAY:
+        raise ValueError(f"delay must be a whole number of rows from 0 to {_LONGEST_DELAY:,}, got {delay!r}.")
+    return replace(config, delay=int(delay))
 
 
 def with_coverage(config: Config, coverage: object) -> Config:

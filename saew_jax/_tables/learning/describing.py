@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from ..terms.seen import Seen
     from .shaping.sample import Sample
 
+_DELAY_ALONE = "delay only bears on `backtest` and on intervals, so fit takes it only with a coverage."
+
 
 @dataclass(frozen=True)
 class Options:
@@ -53,6 +55,7 @@ class Options:
     progress: bool = False
     curves: object = False
     pairs: object = False
+    delay: int | None = None
 
     @property
     def has_shapes(self) -> bool:
@@ -151,6 +154,9 @@ def _with_terms(
     config = settings.with_targets(config, layout.targets.size).barring(encoding.barred if encoding else ())
     config = settings.constrained(config, keep, options.nonnegative, options.intercept)
     config = settings.with_offset(settings.with_coverage(config, options.coverage), layout.has_offset)
+    config = settings.with_delay(config, 0 if options.delay is None else options.delay)
+    if config.delay and not (is_backtest or config.coverage):
+        raise ValueError(_DELAY_ALONE)
     check("memory_limit", options.memory_limit)
     config = memory.within(config, options.memory_limit)
     several = np.asarray(options.quantile).ndim > 0 or len(config.losses) > 1

@@ -37,7 +37,7 @@ def learned(
     for chunk in source:
         if isinstance(chunk, Contents):
             encoder, config, forecaster = Encoder(chunk.description, is_learning=True), chunk.description.config, None
-            learner = chunk.live.learner._replace(config=config, tracker=learner.tracker)
+            learner = chunk.live.learner._replace(config=config).with_intervals_of(learner)
             continue
         table, vectors = encoder.chunk(chunk, first_row)
         cuts = []

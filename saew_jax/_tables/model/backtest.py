@@ -36,7 +36,7 @@ def backtest(X: object, y: object = None, **options: Any) -> Backtest:
     """Forecast each row from the rows before it, as a loop of `Model.forecast` and `Model.update` would.
 
     The first row has no model yet: its linear prediction is 0. The first two have infinite intervals. Leave a warm-up
-    out of any score.
+    out of any score. With a `delay`, row t is forecast from the rows up to t - 1 - delay, and the warm-up is longer.
 
     Args:
         X: The rows in time order, as for `fit`.

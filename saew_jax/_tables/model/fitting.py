@@ -43,6 +43,7 @@ def fit(
     max_features: int | None = None,
     half_life: float | None = None,
     coverage: float | None = None,
+    delay: int | None = None,
     refit: bool = True,
     mesh: Mesh | None = None,
     memory_limit: float = MEMORY_LIMIT,
@@ -85,6 +86,8 @@ def fit(
         half_life: The number of rows after which a row counts half, for a stream that drifts.
         coverage: The share of rows that `Model.interval` is to cover. Each row is then forecast before it is learned,
             which is far slower.
+        delay: By how many rows each target comes late: 47 for the last half hour of a day ahead. The intervals are then
+            sized on forecasts by the model of that many rows before.
         refit: False makes SAEW's grid the model, in place of the solver.
         mesh: Devices to spread that grid over. Nothing else uses them.
         memory_limit: Bytes of working memory, 8 GiB by default. The sample and the pages shrink to fit, or else
@@ -101,7 +104,7 @@ def fit(
     """
     options = Options(
         loss, quantile, power, classes, calendar, keep, nonnegative, intercept, max_features, half_life, coverage,
-        refit, mesh, memory_limit, progress, curves, pairs,
+        refit, mesh, memory_limit, progress, curves, pairs, delay,
     )  # fmt: skip
     return model_of(Chunk(X, y, sample_weight, counts, offset), options)
 

@@ -75,6 +75,7 @@ def to_header(description: Description) -> Json:
         "memory_limit": config.memory_limit if math.isfinite(config.memory_limit) else None,
         "halvings": config.halvings,
         "coverage": config.coverage,
+        "delay": config.delay,
         "plain_errors": config.has_plain_errors,
         "keep": config.constraints.keep,
         "nonnegative": config.constraints.nonnegative,
@@ -113,7 +114,7 @@ def from_header(header: Json) -> Description:
         raise ValueError("its targets are malformed")
     config = settings.with_targets(config, targets.size)
     config = settings.with_offset(config, bool(header["offset"]))
-    config = settings.with_coverage(config, header["coverage"])
+    config = settings.with_delay(settings.with_coverage(config, header["coverage"]), header.get("delay", 0))
     config = replace(config, has_plain_errors=bool(header.get("plain_errors", True)))
     config = settings.constrained(config, header["keep"], header["nonnegative"], header["intercept"])
     if encoding := header["encoding"]:

@@ -9,14 +9,14 @@ import numpy as np
 
 from saew_jax._arrays import Host
 
-from ..engine import compiling, intervals, memory, progressive, sparse, summary, vocabulary
+from ..engine import compiling, memory, progressive, sparse, summary, vocabulary
 from ..engine.config import MEMORY_LIMIT, Config
 from ..engine.feeding import Learner
 from ..engine.rows import joined
 from ..engine.state import Stream
 from ..engine.summary.dropped import Dropped
 from ..engine.summary.sample import Held
-from . import names, stored
+from . import live, names, stored
 from .stored import Arrays
 
 # A few sparse rows can claim any width. One that needs this many times the usual limit on memory is not believed.
@@ -31,8 +31,7 @@ _NAMES, *_HEAD_NAMES = (
 def to_arrays(learner: Learner) -> dict[str, Host]:
     state, fields = learner.stream, stored.row_fields(learner.config)
     arrays = _named(names.PENDING, fields, joined(learner.pending))
-    if learner.tracker:
-        arrays |= _named(names.INTERVALS, names.TRACKER, learner.tracker)
+    arrays |= live.to_arrays(learner.tracker, learner.owed)
     if state is None:
         return arrays
     if state.summary.sample.parts:
@@ -51,11 +50,11 @@ def _named(folder: str, fields: dict[str, str], record: object) -> dict[str, Hos
 
 
 def from_arrays(arrays: Arrays, config: Config) -> Learner:
-    pending, tracker = (stored.pending_rows(arrays, config),), _tracker(arrays, config)
+    pending, tracked = (stored.pending_rows(arrays, config),), live.from_arrays(arrays, config)
     if not any(name.startswith("state/") for name in arrays):
         if memory.needed(config) > _MOST_MEMORY * MEMORY_LIMIT:
             raise ValueError(f"it claims {config.dim:,} columns, more than can be fitted")
-        return Learner(config, None, pending, tracker)
+        return Learner(config, None, pending, *tracked)
 
     def filled(path: jax.tree_util.KeyPath, blank: Any) -> Any:
         if _name(path, config) == _SINCE_VERSION4 and _SINCE_VERSION4 not in arrays:
@@ -71,17 +70,7 @@ def from_arrays(arrays: Arrays, config: Config) -> Learner:
         state = jax.tree.map_with_path(filled, blank_stream(arrays, config))
     if f"{names.SAMPLE}y" in arrays:
         state = _with_sample(state, (_held(arrays, state.summary.rows, vocabulary.inner(config, state.vocabulary)),))
-    return Learner(config, state, pending, tracker)
-
-
-def _tracker(arrays: Arrays, config: Config) -> intervals.Tracker | None:
-    if config.coverage is None:
-        return None
-    found = intervals.Tracker(**{field: arrays[names.INTERVALS + name] for name, field in names.TRACKER.items()})
-    fits = found.errors.shape[1:] == found.scales.shape == found.log_factors.shape == (len(config.losses),)
-    if not (fits and all(np.isfinite(values).all() for values in (np.nan_to_num(found.errors), *found[1:]))):
-        raise ValueError("its record of errors is malformed")
-    return found
+    return Learner(config, state, pending, *tracked)
 
 
 def _held(arrays: Arrays, now: int, config: Config) -> Held:

@@ -34,8 +34,6 @@ SPARSE = {"X/indptr": "X.indptr", "X/indices": "X.indices", "X/data": "X.data"}
 HELD = {"places": "indices", "multiples": "ipw", "slopes": "derivatives", "squared_slopes": "squared_derivatives"}
 
 # Under this folder, if the errors of forecasts are tracked.
-INTERVALS = "intervals/"
-TRACKER = {"errors": "errors", "scales": "scales", "log_factors": "log_factors"}
 
 _SUMMARY = {
     "rows": "rows",

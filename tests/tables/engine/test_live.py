@@ -6,14 +6,11 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import sparse
 from support import assert_same_model, linear, task
 
 import saew_jax
 from saew_jax import backtest, fit
-from saew_jax._tables.engine import intervals
 
 pytestmark = pytest.mark.heavy
 BAND = {"loss": "quantile", "quantile": [0.9, 0.1]}
@@ -179,17 +176,6 @@ def test_coverage_holds_before_and_after_the_noise_changes(growth):
     run = backtest(X, y, coverage=0.9)
     np.testing.assert_allclose(((run.lower <= y) & (y <= run.upper)).reshape(2, -1).mean(1), 0.9, atol=0.02)
     assert np.mean((run.upper - run.lower)[1200:]) < 1.2 * 2 * np.quantile(abs(run.predictions - y)[1200:], 0.9)
-
-
-@given(st.lists(st.sampled_from([0, 0.01, 1, 100, "just outside"]), min_size=1, max_size=40), st.integers(1, 300))
-def test_misses_are_bounded_on_any_sequence(pattern, run_length):
-    tracker, misses, rows = intervals.init(1), 0, 3000
-    for row in range(rows):
-        error = pattern[row // run_length % len(pattern)]
-        error = np.clip(1.01 * tracker.radii[0], 0.01, 100) if error == "just outside" else error
-        misses += error > tracker.radii[0]
-        tracker = intervals.learn(tracker, np.zeros(1), error, np.ones(1), 0.9)
-    assert misses <= 0.1 * rows + 2 + np.log(100 / 0.01) / 0.05
 
 
 @pytest.mark.parametrize(

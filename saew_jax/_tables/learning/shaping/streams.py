@@ -35,9 +35,10 @@ def planned(source: Iterator[Chunk], start: Start) -> tuple[Contents, Iterator[C
 
 
 def replanned(source: Iterator[Chunk], start: Start) -> tuple[Contents, Iterator[Chunk | Contents]]:
-    """For a backtest. Between the chunks come models that have planned on all earlier rows, and have learned those."""
+    """For a backtest. Between the chunks come models of all rows, planned on those whose targets had come."""
     first = start([])
-    targets, most = first.description.targets, first.description.config.most_sample_rows
+    targets, config = first.description.targets, first.description.config
+    most, delay = config.most_sample_rows, config.delay
 
     def every() -> Iterator[Chunk | Contents]:
         held, rows, due = list[Chunk](), 0, _FIRST_PLAN
@@ -45,7 +46,7 @@ def replanned(source: Iterator[Chunk], start: Start) -> tuple[Contents, Iterator
             at = 0
             while at < chunk.length:
                 if rows == due <= most:
-                    yield from _caught_up(start(held), held)
+                    yield from _caught_up(start(_first(held, rows - delay)), held)
                     held, due = held if 2 * due <= most else [], 2 * due
                 stop = min(chunk.length, at + (due - rows if due <= most else most))
                 yield (piece := chunk.take(np.arange(at, stop)))
@@ -54,10 +55,19 @@ def replanned(source: Iterator[Chunk], start: Start) -> tuple[Contents, Iterator
     return first, every()
 
 
+def _first(held: list[Chunk], rows: int) -> Iterator[Chunk]:
+    for chunk in held:
+        if rows > 0:
+            yield chunk.take(np.arange(min(rows, chunk.length)))
+        rows -= chunk.length
+
+
 def _caught_up(blank: Contents, held: list[Chunk]) -> Iterator[Contents]:
     """Those rows' errors are tracked already. If none has any weight, there is no model."""
     about = blank.description
     if about.has_shapes:
-        found = loop.learned(describing.blank(replace(about, config=replace(about.config, coverage=None))), held)
+        untracked = describing.blank(replace(about, config=replace(about.config, coverage=None)))
+        # Under a delay, forecasting them again leaves the models that the next rows are owed.
+        found = loop.learned(untracked, held, record=(lambda _: None) if about.config.delay else None)
         config = replace(found.description.config, coverage=about.config.coverage)
         yield replace(found, description=replace(found.description, config=config))
