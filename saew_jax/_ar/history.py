@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._algorithms.sums import increment
 
@@ -57,5 +57,8 @@ def pushed(queue: Tree, new: Tree) -> Tree:
 def _changes(values: Array) -> tuple[Array, Array]:
     """And whether each is a break."""
     changes = jnp.nan_to_num(values[:-1] - values[1:])
-    ordinary = lax.top_k(jnp.moveaxis(jnp.abs(changes), 0, -1), _RANK)[0][..., -1]
-    return changes, jnp.abs(changes) / _BREAK > ordinary[None]
+    ordinary = (sizes := jnp.abs(changes)).max(0, keepdims=True)
+    for _ in range(_RANK - 1):  # a CPU's `top_k` would take most of the step's time
+        smaller = jnp.where(sizes < ordinary, sizes, 0).max(0, keepdims=True)
+        ordinary = jnp.where((sizes >= ordinary).sum(0, keepdims=True) < _RANK, smaller, ordinary)
+    return changes, sizes / _BREAK > ordinary

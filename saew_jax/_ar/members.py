@@ -22,7 +22,7 @@ _MEMORY = 8
 _SHARED = (_BY_UNIT, np.inf), (_BY_WINDOW, np.inf), (_BY_WINDOW, _MEMORY)
 _OWN = (_BY_WINDOW, np.inf), (_BY_UNIT, _MEMORY)
 # They learn when the waiting rows are this share of all so far, or a block: a solve costs more than its rows.
-_SHARE, _BLOCK = 1 / 16, 128
+_SHARE, _BLOCK = 1 / 8, 384
 # A row weighs its window's share of known values to this power, so the first ones, which are mostly filled, fade.
 _COMPLETENESS = 4
 # A glm on a few rows may say anything, so it abstains until it has so many.
