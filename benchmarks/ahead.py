@@ -25,7 +25,6 @@ _FREQUENCIES = {12: "monthly", 52: "weekly", 7: "daily", 365: "daily"}
 _LEAST_ROWS, _LONGEST = 120, 3000
 _COPIES = "drivers", "sunspot.month"  # of UKDriverDeaths and of sunspots
 _OTHERS = [
-    ("hourly", "ISLR2", "Bikeshare", "bikers", 1),
     ("hourly", "fpp2", "elecdemand", "Demand", 2),
     ("hourly", "forecast", "taylor", "x", 2),
     ("hourly", "nycflights13", "weather", "temp", 1),

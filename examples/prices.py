@@ -1,4 +1,4 @@
-"""Day-ahead electricity prices: a backtest of 24 sparse models, their variants and a mixture, as one jitted scan.
+"""Day-ahead electricity prices by `ar`: each hour is a series, with a step for each day.
 
     python examples/prices.py NP.csv PJM.csv DE.csv
 
@@ -6,34 +6,15 @@ Each file is a market of the benchmark of Lago, Marcjasz, De Schutter and Weron 
 whole days. Its columns are the time, two day-ahead forecasts of load or wind, and the price, in that order.
 """
 
-import functools
 import sys
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-import saew_jax
-from saew_jax import glm
+from saew_jax import ar
 
-HOURS, TEST_DAYS = 24, 728
-# The columns of LEAR, the benchmark's reference: the days that prices and forecasts are taken from, then the weekday.
-PRICE_LAGS, FORECAST_LAGS = (1, 2, 3, 7), (0, 1, 7)
-# In days: each member's half-life, and the window that scales its columns. The first window is LEAR's longest.
-MEMBERS = (1000, 1456), (1000, 14), (300, 364), (100, 56)
-States = tuple[glm.State, object]
-
-
-class Days(NamedTuple):
-    """Each day as one member sees it: a price is centre + spread * sinh(y)."""
-
-    X: np.ndarray  # (days, 247)
-    y: np.ndarray  # (days, 24)
-    centre: np.ndarray  # (days, 1)
-    spread: np.ndarray  # (days, 1)
+HOURS, LAGS, FIRST_DAYS, TEST_DAYS = 24, 14, 56, 728
 
 
 def read(path: str | Path) -> np.ndarray:
@@ -41,52 +22,24 @@ def read(path: str | Path) -> np.ndarray:
     return np.loadtxt(path, delimiter=",", skiprows=1, usecols=(1, 2, 3)).reshape(-1, HOURS, 3)
 
 
-def scaled(market: np.ndarray, window: int) -> Days:
-    """Every day that has a week before it, as asinh((value - median) / (MAD / 0.6745)) over the days before it."""
-    days = np.arange(max(PRICE_LAGS), len(market))
-    centres, spreads = np.zeros((2, len(days), 1, 3))
-    for k, day in enumerate(days):
-        past = market[max(0, day - window) : day].reshape(-1, 3)
-        centres[k] = np.median(past, 0)
-        spreads[k] = np.median(np.abs(past - centres[k]), 0) / 0.6745
+def forecasts(market: np.ndarray) -> np.ndarray:
+    """Of each day but the first, from the day before."""
+    centre, spread = np.median(market[:FIRST_DAYS], (0, 1)), market[:FIRST_DAYS].std((0, 1))
+    tamed = np.arcsinh((market - centre) / spread)  # prices spike
+    # Known of tomorrow: each hour's own load and wind, the weekday, and all of today's prices.
+    common = np.hstack([np.eye(7)[np.arange(len(market) - 1) % 7], tamed[:-1, :, 2]])
+    known = np.dstack([tamed[1:, :, :2], common[:, None].repeat(HOURS, 1)])
 
-    def lagged(lag: int) -> np.ndarray:
-        return np.arcsinh((market[days - lag] - centres) / spreads)
+    def one_day(state: ar.State, day: tuple[jax.Array, jax.Array]) -> tuple[ar.State, jax.Array]:
+        state = ar.step(state, *day)
+        return state, state.forecast[0]
 
-    columns = [lagged(lag)[..., 2] for lag in PRICE_LAGS]
-    columns += [lagged(lag)[..., series] for series in (0, 1) for lag in FORECAST_LAGS]
-    return Days(np.hstack([*columns, np.eye(7)[days % 7]]), lagged(0)[..., 2], centres[..., 2], spreads[..., 2])
-
-
-@jax.jit
-def backtest(half_lives: Array, days: Days, prices: Array) -> tuple[Array, Array]:
-    """Each member's forecasts, (days, members, hours), and their mixture. `days` has an axis of members second."""
-    dim, hours = days.X.shape[-1], prices.shape[-1]
-    models = jax.vmap(lambda half_life: glm.init(glm.Params(dim, targets=hours, half_life=half_life)))(half_lives)
-    # A mixture for each hour, under the absolute error. A row on which all members agree only opens its state.
-    mix = jax.vmap(functools.partial(saew_jax.aggregate, rule="adaptive", quantile=0.5))
-    mixers = mix(jnp.zeros((hours, 1, len(half_lives))), jnp.zeros((hours, 1))).state
-
-    def one_day(states: States, today: tuple[Days, Array]) -> tuple[States, tuple[Array, Array]]:
-        (models, mixers), (day, price) = states, today
-        forecasts = day.centre + day.spread * jnp.sinh(jax.vmap(glm.State.predict)(models, day.X))
-        mixture, _, mixers = mix(forecasts.T[:, None], price[:, None], state=mixers)  # predicts, then learns
-        return (jax.vmap(glm.step)(models, (day.X, day.y)), mixers), (forecasts, mixture[:, 0])
-
-    return jax.lax.scan(one_day, (models, mixers), (days, prices))[1]
-
-
-def errors(market: np.ndarray, members: tuple[tuple[int, int], ...] = MEMBERS) -> list[float]:
-    """The mean absolute error over the test days, of each member and then of the mixture."""
-    days = jax.tree.map(lambda *each: np.stack(each, 1), *(scaled(market, window) for _, window in members))
-    prices = market[max(PRICE_LAGS) :, :, 2]
-    forecasts, mixture = backtest(np.array([half_life for half_life, _ in members], float), days, prices)
-    return [float(np.abs(each - prices)[-TEST_DAYS:].mean()) for each in (*forecasts.swapaxes(0, 1), mixture)]
+    start = ar.init(ar.Params(series=HOURS, horizon=1, lags=LAGS, covariates=known.shape[-1]))
+    return centre[2] + spread[2] * np.sinh(jax.lax.scan(one_day, start, (tamed[:-1, :, 2], known[:, None]))[1])
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2:
-        sys.exit(__doc__)
-    for path in sys.argv[1:]:
-        *each, mixed = errors(read(path))
-        print(f"{Path(path).stem}: MAE {mixed:.3f} mixed; the members:", ", ".join(f"{error:.3f}" for error in each))
+    for path in sys.argv[1:] or sys.exit(__doc__):
+        prices = (market := read(path))[..., 2]
+        ours, naive = (np.abs(each - prices[1:])[-TEST_DAYS:].mean() for each in (forecasts(market), prices[:-1]))
+        print(f"{Path(path).stem}: MAE {ours:.3f}; repeating the day before, {naive:.3f}")

@@ -53,6 +53,7 @@ class Issued(NamedTuple):
     """One step's forecasts, (horizon, series)."""
 
     changes: Array  # with a last axis of members
+    mixed: Array  # the mixture of those
     forecast: Array
     radius: Array
 
@@ -123,7 +124,7 @@ def init(params: Params) -> State:
             members.init(*sizes, dtype),
             jax.vmap(jax.vmap(lambda _: mixture.init(count, dtype)))(zeros),
             intervals.init(zeros, float(params.coverage)),
-            Issued(jnp.zeros((*queue.shape, count), dtype), queue, queue),
+            Issued(jnp.zeros((*queue.shape, count), dtype), queue, queue, queue),
         )
 
     if (size := sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(state)))) > _MOST_NUMBERS:
@@ -172,7 +173,7 @@ def _stepped(state: State, y: Array, ahead: Array | None) -> State:
     horizon = state.params.horizon
     if ahead is not None and state.ahead is not None:
         ahead = jnp.broadcast_to(ahead.reshape(horizon, -1, ahead.shape[-1]), state.ahead.shape)
-    expected = mixture.mixed_each(state.mixtures.weights[:1], state.issued.changes[0, :1])[0]
+    expected = mixture.trust(state.mixtures)[0] * state.issued.mixed[0, 0]
     history = state.history.extended(y, expected, None if state.ahead is None else state.ahead[0])
     path = history.path(state.params.lags + horizon)
     grid, changes = members.step(state.members, history, path, ahead)
@@ -183,14 +184,16 @@ def _stepped(state: State, y: Array, ahead: Array | None) -> State:
     delays, ages, unit = jnp.arange(horizon, dtype=y.dtype), history.ages.astype(y.dtype), grid.trend.reach[None]
     counts = history.is_known[:1] & (ages[None] > delays[:, None] + 1)
     change, target = (jnp.where(counts, each, jnp.nan) for each in (ratio(-path[1 : horizon + 1], unit), y[None]))
-    mixtures = mixture.step_each(state.mixtures, ratio(settled.changes, unit[..., None]), change, delays, ages)
+    issued = ratio(settled.changes, unit[..., None]), ratio(settled.mixed, unit)
+    mixtures = mixture.step_each(state.mixtures, *issued, change, delays, ages)
     band = settled.forecast, settled.radius, jnp.ones_like(target)
     tracker = intervals.learn(state.tracker, *band, target, state.params.coverage, delays[:, None])
 
-    forecast = history.values[:1] + mixture.mixed_each(mixtures.weights, changes)
+    mixed = mixture.mixed_each(mixtures.weights, changes)
+    forecast = history.values[:1] + mixture.trust(mixtures) * mixed
     radius = jnp.where(jnp.isfinite(tracker.radii), tracker.radii, jnp.abs(history.values).max(0, keepdims=True))
-    issued = pushed(state.issued, Issued(changes, forecast, radius))
-    return State(state.params, history, ahead, grid, mixtures, tracker, issued)
+    queue = pushed(state.issued, Issued(changes, mixed, forecast, radius))
+    return State(state.params, history, ahead, grid, mixtures, tracker, queue)
 
 
 _advance, _advance_alone = jax.jit(_stepped), quick.jit(_stepped, is_small=True)

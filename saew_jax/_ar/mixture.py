@@ -5,6 +5,9 @@ by the time that they are used. So the forecasts use their running mean over sev
 
 A rule that forgets would keep readmitting a poor member. So it heeds each only to a degree: the lowest recent loss of
 any member, over that member's own, squared.
+
+On a random walk, every move away from the last value is a loss. So the mixture's change is shrunk by the slope, from 0
+to 1, of the real changes on those that it had issued.
 """
 
 from typing import NamedTuple
@@ -30,22 +33,30 @@ class Mixture(NamedTuple):
     learner: mlpoly.State
     losses: Array  # (members,)
     weights: Array  # (members,): the running mean
+    moments: Array  # (2,): the means of its issued change times the real one, and times itself
 
 
 def init(members: int, dtype: np.dtype) -> Mixture:
     learner = mlpoly.init(mlpoly.Params(members, dtype=dtype))
-    return Mixture(learner, jnp.zeros(members, dtype), learner.weights)
+    return Mixture(learner, jnp.zeros(members, dtype), learner.weights, jnp.zeros(2, dtype))
 
 
-def step(old: Mixture, forecasts: Array, y: Array, delay: Array, age: Array) -> Mixture:
-    """From the members' `forecasts` of a target that has just come, `age` steps into its series. A gap is NaN."""
+def step(old: Mixture, forecasts: Array, issued: Array, y: Array, delay: Array, age: Array) -> Mixture:
+    """From the members' `forecasts` of a change y and their mix as `issued`, `age` steps into its series. A gap is NaN."""
     span, memory = (1 + jnp.minimum(_DELAYS * delay + more, _LATEST * age) for more in (0, _STEPS))
     before = _confidences(old.losses)
     regrets = before * row.regrets(mlpoly.awake_weights(old.learner, before), forecasts, y, losses.square)
     learner = mlpoly.with_regret(mlpoly.discounted(old.learner, 1 - 1 / memory), regrets)
     recent = old.losses + ((forecasts - y) ** 2 - old.losses) / memory
     weights = old.weights + (mlpoly.awake_weights(learner, _confidences(recent)) - old.weights) / span
-    return select(jnp.isfinite(regrets + recent).all(), Mixture(learner, recent, weights), old)
+    moments = old.moments + (issued * jnp.stack([y, issued]) - old.moments) / age
+    return select(jnp.isfinite(regrets + recent).all(), Mixture(learner, recent, weights, moments), old)
+
+
+def trust(mixtures: Mixture) -> Array:
+    """The factor on each mixture's change."""
+    product, square = jnp.moveaxis(mixtures.moments, -1, 0)
+    return jnp.where(square > 0, ratio(product, square).clip(0, 1), 1)
 
 
 def _confidences(recent: Array) -> Array:
@@ -53,5 +64,5 @@ def _confidences(recent: Array) -> Array:
 
 
 # Over axes of steps ahead and of series.
-step_each = jax.vmap(jax.vmap(step, (0, 0, 0, None, 0)), (0, 0, 0, 0, None))
+step_each = jax.vmap(jax.vmap(step, (0, 0, 0, 0, None, 0)), (0, 0, 0, 0, 0, None))
 mixed_each = jax.vmap(jax.vmap(row.mixed))
