@@ -3,7 +3,7 @@
 import argparse
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -95,7 +95,7 @@ def _one_glm(Y: np.ndarray, horizon: int) -> None:
 def speed(options: argparse.Namespace) -> Iterator[list[Any]]:
     for path in options.table[:1]:
         Y = _table(path)
-        calls = [functools.partial(ours, Y, 24, _LAGS), functools.partial(_one_glm, Y, 24)]
+        calls: list[Callable[[], object]] = [functools.partial(ours, Y, 24, _LAGS), functools.partial(_one_glm, Y, 24)]
         jax.clear_caches()
         for run in "with compiling", "warm":
             own, other = (report.timed(call)[0] for call in calls)

@@ -16,7 +16,7 @@ import saew_jax
 from examples import prices as example
 from saew_jax import glm
 
-from . import peers, report
+from . import lear, peers, report
 from .problems import SIMULATIONS, Simulation
 from .report import error
 from .tasks import LOSSES, Task, ordinary_tasks
@@ -145,13 +145,13 @@ def prices(options: argparse.Namespace) -> Rows:
     """The times include compiling and preparing the columns. LEAR's is from its first and last refit."""
     for path in options.prices:
         market = example.read(path)
-        seconds, errors = report.timed(functools.partial(example.errors, market))
-        window = example.MEMBERS[0][1]
-        days = example.scaled(market, window)
+        seconds, errors = report.timed(functools.partial(lear.errors, market))
+        window = lear.MEMBERS[0][1]
+        days = lear.scaled(market, window)
         ends = len(days.X) - example.TEST_DAYS, len(days.X) - 1
         refits = [functools.partial(_lear, days.X[:end][-window:], days.y[:end][-window:]) for end in ends]
-        lear = example.TEST_DAYS * float(np.mean([report.timed(refit)[0] for refit in refits]))
-        yield [Path(path).stem, *(f"{each:.3f}" for each in errors), round(seconds), round(lear), lear / seconds]
+        theirs = example.TEST_DAYS * float(np.mean([report.timed(refit)[0] for refit in refits]))
+        yield [Path(path).stem, *(f"{each:.3f}" for each in errors), round(seconds), round(theirs), theirs / seconds]
 
 
 PARTS: dict[report.Part, str] = {
@@ -161,7 +161,7 @@ PARTS: dict[report.Part, str] = {
     series: "200 series|seconds|ratio|error|largest gap from vmap",
     scale: "500,000 x 500|seconds|over a tenth's|GB|over a tenth's",
     speed: f"columns|that matter|SGD, seconds|blocks of {BLOCK}|of 2,048|logistic, of 2,048",
-    prices: "|".join(["market", *map(str, example.MEMBERS), "mixed", "seconds", "LEAR's", "ratio"]),
+    prices: "|".join(["market", *map(str, lear.MEMBERS), "mixed", "seconds", "LEAR's", "ratio"]),
 }
 
 if __name__ == "__main__":

@@ -1,14 +1,6 @@
-"""Day-ahead electricity prices: a backtest of 24 sparse models, their variants and a mixture, as one jitted scan.
-
-    python examples/prices.py NP.csv PJM.csv DE.csv
-
-Each file is a market of the benchmark of Lago, Marcjasz, De Schutter and Weron (2021), with a row for each hour of
-whole days. Its columns are the time, two day-ahead forecasts of load or wind, and the price, in that order.
-"""
+"""Day-ahead electricity prices on LEAR's columns: 24 models, their variants and a mixture, in one scan."""
 
 import functools
-import sys
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -17,9 +9,9 @@ import numpy as np
 from jax import Array
 
 import saew_jax
+from examples.prices import TEST_DAYS
 from saew_jax import glm
 
-HOURS, TEST_DAYS = 24, 728
 # The columns of LEAR, the benchmark's reference: the days that prices and forecasts are taken from, then the weekday.
 PRICE_LAGS, FORECAST_LAGS = (1, 2, 3, 7), (0, 1, 7)
 # In days: each member's half-life, and the window that scales its columns. The first window is LEAR's longest.
@@ -34,11 +26,6 @@ class Days(NamedTuple):
     y: np.ndarray  # (days, 24)
     centre: np.ndarray  # (days, 1)
     spread: np.ndarray  # (days, 1)
-
-
-def read(path: str | Path) -> np.ndarray:
-    """(days, 24, 3), with the price last."""
-    return np.loadtxt(path, delimiter=",", skiprows=1, usecols=(1, 2, 3)).reshape(-1, HOURS, 3)
 
 
 def scaled(market: np.ndarray, window: int) -> Days:
@@ -82,11 +69,3 @@ def errors(market: np.ndarray, members: tuple[tuple[int, int], ...] = MEMBERS) -
     prices = market[max(PRICE_LAGS) :, :, 2]
     forecasts, mixture = backtest(np.array([half_life for half_life, _ in members], float), days, prices)
     return [float(np.abs(each - prices)[-TEST_DAYS:].mean()) for each in (*forecasts.swapaxes(0, 1), mixture)]
-
-
-if __name__ == "__main__":
-    if len(sys.argv) < 2:
-        sys.exit(__doc__)
-    for path in sys.argv[1:]:
-        *each, mixed = errors(read(path))
-        print(f"{Path(path).stem}: MAE {mixed:.3f} mixed; the members:", ", ".join(f"{error:.3f}" for error in each))

@@ -30,7 +30,7 @@ def forecasts(market: np.ndarray) -> np.ndarray:
     common = np.hstack([np.eye(7)[np.arange(len(market) - 1) % 7], tamed[:-1, :, 2]])
     known = np.dstack([tamed[1:, :, :2], common[:, None].repeat(HOURS, 1)])
 
-    def one_day(state: ar.State, day: tuple[jax.Array, jax.Array]) -> tuple[ar.State, jax.Array]:
+    def one_day(state: ar.State, day: tuple[np.ndarray, np.ndarray]) -> tuple[ar.State, jax.Array]:
         state = ar.step(state, *day)
         return state, state.forecast[0]
 

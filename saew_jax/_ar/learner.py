@@ -154,7 +154,7 @@ def step(state: State, y: ArrayLike, covariates: ArrayLike | None = None) -> Sta
     """
     if not isinstance(state, State):
         raise ValueError(f"state must come from `ar.init`, got {type(state).__module__}.{type(state).__name__}.")
-    if state.members.count.ndim:
+    if state.members.filled.ndim:
         raise ValueError("state holds several states. To step them at once, use `jax.vmap`.")
     params, dtype = state.params, state.tracker.scales.dtype
     values, ahead = numbers("y", y, dtype), None if covariates is None else numbers("covariates", covariates, dtype)

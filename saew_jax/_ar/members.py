@@ -1,6 +1,6 @@
 """The members that `ar` mixes. Each forecasts the change from the last value, so arrays are (..., horizon, series)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -55,10 +55,13 @@ class Members(NamedTuple):
     trend: Trend
     issued: Rows  # the last `horizon`, whose targets have not all come
     waiting: tuple[Rows, Array]  # a block, with its targets
-    count: Array  # of its rows
+    filled: Array  # its number of rows
     due: Array  # how many it must have, which grows with the steps
     shared: glm.State  # with a leading axis of members
     own: glm.State | None  # with axes of members and of series, if there are several
+
+
+_Learning: TypeAlias = tuple[Array, glm.State, glm.State | None]
 
 
 def count(series: int) -> int:
@@ -77,10 +80,10 @@ def init(series: int, horizon: int, lags: int, covariates: int, dtype: np.dtype)
     def model(half_life: Array) -> glm.State:
         return glm.init(glm.Params(dim, targets=horizon, half_life=dim * half_life, dtype=dtype))
 
-    shared = jax.vmap(model)(series * np.array(_SHARED, dtype)[:, 1])
-    own = jax.vmap(jax.vmap(model))(np.array(_OWN, dtype)[:, 1:].repeat(series, 1)) if series > 1 else None
-    distances = lags + horizon - 1
-    trend = Trend(*zeros(3, series), zeros(distances, series), zeros(2, distances, series))
+    shared = jax.vmap(model)(series * jnp.array(_SHARED, dtype)[:, 1])
+    own = jax.vmap(jax.vmap(model))(jnp.array(_OWN, dtype)[:, 1:].repeat(series, 1)) if series > 1 else None
+    line, distances = zeros(series), lags + horizon - 1
+    trend = Trend(line, line, line, zeros(distances, series), zeros(2, distances, series))
     waiting = rows(_BLOCK), zeros(_BLOCK, series, horizon)
     return Members(trend, rows(horizon), waiting, jnp.zeros((), jnp.int32), zeros(), shared, own)
 
@@ -149,18 +152,21 @@ def _learned(old: Members, targets: Array, is_known: Array) -> Members:
     oldest = jax.tree.map(lambda queue: queue[-1], old.issued)
     w = jnp.where(jnp.abs(targets).max(1) <= oldest.limit, oldest.w, 0)
     newest = oldest._replace(w=w), jnp.where(is_known, targets, jnp.inf)
-    rows, Y = jax.tree.map(lambda block, row: block.at[old.count].set(row), old.waiting, newest)
-    count, due = old.count + 1, jnp.minimum(old.due + _SHARE, _BLOCK)
+    rows, Y = jax.tree.map(lambda block, row: block.at[old.filled].set(row), old.waiting, newest)
+    filled, due = old.filled + 1, jnp.minimum(old.due + _SHARE, _BLOCK)
 
     def scaled(grid: tuple[tuple[int, float], ...]) -> tuple[Array, Array, Array]:
         """(members, block, series, ...)"""
-        scales, w = _scales(rows, grid), jnp.where(jnp.arange(_BLOCK)[:, None] < count, rows.w, 0)
+        scales, w = _scales(rows, grid), jnp.where(jnp.arange(_BLOCK)[:, None] < filled, rows.w, 0)
         return ratio(rows.X[None], scales), ratio(Y[None], scales), jnp.stack([w] * len(grid))
 
-    def stepped() -> tuple[glm.State, glm.State | None]:
+    def stepped(now: _Learning) -> _Learning:
+        left, shared, own = now
         pooled = tuple(lax.collapse(each, 1, 3) for each in scaled(_SHARED))
-        own = old.own and jax.vmap(jax.vmap(glm.step, (0, 1)))(old.own, scaled(_OWN))
-        return jax.vmap(glm.step)(old.shared, pooled), own
+        own = own and jax.vmap(jax.vmap(glm.step, (0, 1)))(own, scaled(_OWN))
+        return 0 * left, jax.vmap(glm.step)(shared, pooled), own
 
-    shared, own = lax.cond(count >= due, stepped, lambda: varying_like((old.shared, old.own), Y))
-    return old._replace(waiting=(rows, Y), count=jnp.where(count >= due, 0, count), due=due, shared=shared, own=own)
+    # It runs once at most. Under a caller's `vmap`, a `cond` would solve at every step.
+    start = varying_like((filled, old.shared, old.own), Y)
+    left, shared, own = lax.while_loop(lambda now: now[0] >= due, stepped, start)
+    return old._replace(waiting=(rows, Y), filled=left, due=due, shared=shared, own=own)

@@ -42,7 +42,7 @@ def init(members: int, dtype: np.dtype) -> Mixture:
 
 
 def step(old: Mixture, forecasts: Array, issued: Array, y: Array, delay: Array, age: Array) -> Mixture:
-    """From the members' `forecasts` of a change y and their mix as `issued`, `age` steps into its series. A gap is NaN."""
+    """From the members' `forecasts` of a change y, and their mix as `issued`. In a gap y is NaN."""
     span, memory = (1 + jnp.minimum(_DELAYS * delay + more, _LATEST * age) for more in (0, _STEPS))
     before = _confidences(old.losses)
     regrets = before * row.regrets(mlpoly.awake_weights(old.learner, before), forecasts, y, losses.square)

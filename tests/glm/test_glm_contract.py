@@ -13,6 +13,7 @@ from support import NARROW, layout, python, round_trips
 from test_glm import BLOCK, FIELDS, THETA, assert_near, draw, learned
 
 import saew_jax
+from benchmarks import lear
 from examples import prices
 from saew_jax import glm, losses
 from saew_jax._glm import batching
@@ -216,7 +217,7 @@ def test_invalid_rows_are_named(options, data, message):
 
 
 @pytest.mark.slow
-def test_the_price_backtest_learns_and_never_looks_ahead(tmp_path):
+def test_the_price_backtests_learn_and_never_look_ahead(tmp_path):
     rng = np.random.default_rng(0)
     load = 100 + 10 * rng.normal(size=(90 * 24, 2))
     table = np.column_stack([np.arange(len(load)), load, 0.5 * load[:, 0] + 0.5 * rng.normal(size=len(load))])
@@ -224,10 +225,13 @@ def test_the_price_backtest_learns_and_never_looks_ahead(tmp_path):
     market = prices.read(tmp_path / "market.csv")
 
     def mixture(market):
-        days = jax.tree.map(lambda *each: np.stack(each, 1), prices.scaled(market, 14), prices.scaled(market, 56))
-        return prices.backtest(np.array([1000.0, 100.0]), days, market[7:, :, 2])[1]
+        days = jax.tree.map(lambda *each: np.stack(each, 1), lear.scaled(market, 14), lear.scaled(market, 56))
+        return lear.backtest(np.array([1000.0, 100.0]), days, market[7:, :, 2])[1]
 
     forecasts = mixture(market)
     assert np.abs(forecasts - market[7:, :, 2])[-30:].mean() < 0.6  # the best constant's is 4
+    short = prices.forecasts(market)
+    assert np.abs(short - market[1:, :, 2])[-30:].mean() < 1
     market[60:, :, 2] += 30
+    np.testing.assert_array_equal(prices.forecasts(market)[:60], short[:60])
     np.testing.assert_array_equal(mixture(market)[: 61 - 7], forecasts[: 61 - 7])

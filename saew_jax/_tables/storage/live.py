@@ -44,7 +44,7 @@ def _owed(arrays: Arrays, config: Config) -> Owed:
     radii, rows, sizes, columns, *values = (arrays[name] for name in _OWED)
     used = sizes[sizes >= 0]
     fits = radii.shape == (config.delay, len(config.losses)) and sizes.shape == (len(rows), len(config.losses))
-    fits = fits and rows.sum() == config.delay and rows.min() > 0 and (radii >= 0).all()
+    fits = fits and rows.sum() == config.delay and rows.min() > 0 and bool((radii >= 0).all())
     lengths = [len(each) for each in (columns, *values)]
     fits = fits and lengths == [used.sum()] * 3 + [used.sum() + len(used)] and are_columns(columns, config)
     if not (fits and all(np.isfinite(each).all() for each in values)):
