@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 from statistics import NormalDist
 from typing import Any
@@ -25,8 +26,8 @@ HUBER_DELTA = 0.15  # about 1.35 times the noise's scale, the usual choice
 PAPER = SIMULATIONS["paper"]
 
 
-def _run(X: np.ndarray, y: np.ndarray, subroutine: ball.Subroutine = ball.FOCUSED, **options: Any) -> auto.State:
-    return saew_jax.scan(auto, auto.init(auto.Params(X.shape[1], subroutine=subroutine)), X, y, **options).state
+def _run(X: np.ndarray, y: np.ndarray, settings: dict[str, Any] | None = None, **options: Any) -> auto.State:
+    return saew_jax.scan(auto, auto.init(auto.Params(X.shape[1], **settings or {})), X, y, **options).state
 
 
 def _errors(X: np.ndarray, y: np.ndarray, theta: np.ndarray, unit: float = 1.0, **options: Any) -> list[float]:
@@ -55,7 +56,7 @@ def columns(draws: int) -> Rows:
             focus = np.sqrt(early.inclusion.clip(1e-4))
             estimates = (
                 whitening @ np.asarray(_run(X @ whitening, y).estimate),
-                focus * _run(X[first:] * focus, y[first:]).estimate,
+                focus * _run(X[first:] * focus, y[first:], {"rescale": False}).estimate,
                 glm.step(early, (X[first:], y[first:])).estimate,
             )
             results.append([error(estimate, theta) for estimate in estimates])
@@ -63,12 +64,33 @@ def columns(draws: int) -> Rows:
 
 
 def variants(draws: int) -> Rows:
-    cases: dict[str, dict[str, Any]] = {f"y times {unit:g}": {"unit": unit} for unit in (0.1, 0.5, 3, 20, 100)}
-    cases |= {"blocks of 16 rows": {"block": 16}, "ball.EG as the subroutine": {"subroutine": ball.EG}}
+    cases: dict[str, dict[str, Any]] = {f"y times {unit:g}": {"unit": unit} for unit in (1e-5, 1e-3, 0.1, 100, 1e5)}
+    cases |= {
+        "blocks of 128 rows": {"block": 128},
+        "the same, rescale=False": {"block": 128, "settings": {"rescale": False}},
+    }
+    cases |= {"blocks of 16 rows": {"block": 16}, "ball.EG as the subroutine": {"settings": {"subroutine": ball.EG}}}
     for factor in (1e-6, 1e6):
         cases[f"loss times {factor:g}"] = {"loss": lambda p, y, factor=factor: factor * losses.square(p, y)}
     for name, options in cases.items():
         yield [name, *_means([_errors(*PAPER.draw(seed), **options) for seed in range(draws)])]
+
+
+def units(draws: int) -> Rows:
+    """Each column is times a unit from 0.01 to 100, or not. A fifth of them, with two that matter, may be odd."""
+    for kind in "none", "zero in the first third of the rows", "non-zero in 3% of the rows":
+        results = []
+        for seed in range(draws):
+            (X, y, theta), rng = PAPER.draw(seed), np.random.default_rng(seed)
+            odd, Z = np.r_[np.flatnonzero(theta)[:2], 0 : PAPER.dim : 5], X.copy()
+            Z[: len(y) // 3, odd] *= "third" not in kind
+            Z[:, odd] *= (rng.random((len(y), len(odd))) < 0.03) / 0.03**0.5 if "%" in kind else 1
+            cases = itertools.product((True, False), (1, 10 ** rng.uniform(-2, 2, PAPER.dim)))
+            found = (
+                unit * np.array(_run(Z * unit, y + (Z - X) @ theta, {"rescale": on}).estimate) for on, unit in cases
+            )
+            results.append([error(estimate, theta) for estimate in found])
+        yield [kind, *_means(results)]
 
 
 def quantile(draws: int) -> Rows:
@@ -103,6 +125,7 @@ PARTS: dict[report.Part, str] = {
     square: "case|estimate|sparse_estimate|LassoCV",
     columns: "case|decorrelated|focused|glm alone",
     variants: "the paper's problem|estimate|sparse_estimate",
+    units: "odd columns|standard|any units|standard, rescale=False|any units, rescale=False",
     quantile: "0.8-quantile|estimate|sparse_estimate",
     huber: "Huber loss|estimate|sparse_estimate|SGD|its rate and l1",
 }

@@ -80,7 +80,13 @@ def _seconds(name: str, is_cold: bool = False) -> tuple[float, float]:
 
 def releases() -> Rows:
     """The two take turns. Compilation is a cold call less a warm one."""
-    with release.process(release.LATEST) as old, release.process(None) as new:
+    print(f"On {jax.devices()[0].device_kind}.")
+    if not release.is_at_hand(release.LATEST):
+        print("This copy has no git history, so it is set beside itself.")
+    with (
+        release.process(release.LATEST if release.is_at_hand(release.LATEST) else None) as old,
+        release.process(None) as new,
+    ):
         for name in CASES:
             cold = np.median([[call(_seconds, name, True) for call in (old, new)] for _ in range(3)], 0)
             warm = np.median([[call(_seconds, name) for call in (old, new)] for _ in range(7)], 0)
@@ -115,4 +121,5 @@ PARTS: dict[report.Part, str] = {
 }
 
 if __name__ == "__main__":
+    release.share_accelerator()
     report.main(PARTS, __doc__)

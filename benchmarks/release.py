@@ -2,6 +2,8 @@
 
 import contextlib
 import multiprocessing
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -31,6 +33,20 @@ def process(commit: str | None) -> Iterator[Caller]:
             if found.is_relative_to(folder) != bool(commit):
                 raise RuntimeError(f"The process for {commit or 'this checkout'} imported {found}.")
             yield lambda function, *arguments: pool.submit(function, *arguments).result()
+
+
+def share_accelerator() -> None:
+    """Call it before JAX starts, or else the first process takes most of a GPU's memory."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def is_at_hand(commit: str) -> bool:
+    """A copy of the files has no history."""
+    command = ["git", "cat-file", "-e", commit]
+    return (
+        bool(shutil.which("git"))
+        and not subprocess.run(command, cwd=_ROOT, capture_output=True, check=False).returncode
+    )
 
 
 def _package() -> Path:

@@ -33,16 +33,25 @@ class _State(NamedTuple):
     origin: optax.Params  # the initial parameters
     inner: Any  # the algorithm's state, with None in its static fields
 
+    @property
+    def nonconvex(self) -> Array:
+        return self.inner.nonconvex
 
-def auto(scale: ArrayLike = 1.0, grid: ArrayLike | None = None) -> optax.GradientTransformationExtraArgs:
+
+def auto(
+    scale: ArrayLike = 1.0, grid: ArrayLike | None = None, rescale: bool | None = None, from_zero: bool = False
+) -> optax.GradientTransformationExtraArgs:
     """SAEW with nothing to tune. The parameters follow BOA's mixture of the grid.
 
     Each instance of the grid needs a gradient at its own iterate, so `update` takes `grad_fn`, a function from
     parameters to the gradient of the loss that gave `grads`. It is called once, under `jax.vmap`. Put any clipping
-    inside it, so that all gradients get the same.
+    inside it, so that all gradients get the same. Its state's `nonconvex` says whether the loss has shown negative
+    curvature.
 
     Args:
-        scale, grid: As in `saew_jax.auto.Params`.
+        scale, grid, rescale: As in `saew_jax.auto.Params`.
+        from_zero: Forget the initial parameters, so that the result is sparse even if they were random. The first
+            update takes them to about zero, and `grad_fn` gives every gradient.
 
     >>> import jax
     >>> import jax.numpy as jnp
@@ -57,7 +66,7 @@ def auto(scale: ArrayLike = 1.0, grid: ArrayLike | None = None) -> optax.Gradien
     >>> [round(x, 1) for x in optim.eval_params(state)["w"].tolist()]
     [3.0, 0.0]
     """
-    return _adapt(_auto, scale=scale, grid=grid)
+    return _adapt(_auto, from_zero, scale=scale, grid=grid, rescale=rescale)
 
 
 def saew(
@@ -161,7 +170,7 @@ def _completed(part: optax.Params, params: optax.Params) -> optax.Params:
     return over(part, lambda ours, _: ours, lambda _, theirs: theirs, params)
 
 
-def _adapt(algorithm: ModuleType, **settings: object) -> optax.GradientTransformationExtraArgs:
+def _adapt(algorithm: ModuleType, from_zero: bool = False, **settings: object) -> optax.GradientTransformationExtraArgs:
     def start(origin: optax.Params) -> Any:
         leaves = jax.tree.leaves(origin)
         # optax also asks for the state of no parameters, in `tree_map_params` and for an unused label.
@@ -170,7 +179,7 @@ def _adapt(algorithm: ModuleType, **settings: object) -> optax.GradientTransform
         return varying_like(inner, *leaves)
 
     def init(params: optax.Params) -> _State:
-        origin = _copied(params)
+        origin = jax.tree.map(jnp.zeros_like, _copied(params)) if from_zero else _copied(params)
         return _State(origin, _without_statics(start(origin)))
 
     def update(
@@ -189,7 +198,9 @@ def _adapt(algorithm: ModuleType, **settings: object) -> optax.GradientTransform
         # `optax.inject_hyperparams` makes a new transformation for each step, whose settings then apply.
         inner = algorithm.with_params(_shaped_like(fresh, state.inner), fresh.params)
         grads = flattened("updates", updates, origin, inner.iterate.dtype)
-        if algorithm is _auto:
+        if from_zero:
+            grads = _gradients_at(inner.iterate, origin, params, grad_fn)
+        elif algorithm is _auto:
             grads = jnp.vstack([_gradients_at(inner.iterate[:-1], origin, params, grad_fn), grads])
         inner = algorithm.step(inner, grads)
         # Aiming at the iterate, not adding increments, keeps rounding errors from piling up.

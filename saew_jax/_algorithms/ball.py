@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from . import boa, eg, focused
 from .contract import check_size, float_type, guarded, leaf, pytree, static, unshared
-from .control import select
+from .control import portable, select
 from .gradient import Dense, Gradient
 from .sums import Sum, increment, settled
 
@@ -242,7 +242,7 @@ def _inner_step(step: Callable[[Inner, Array], Inner], inner: Any, grad: Gradien
     return select(is_taken, step(inner, jnp.where(is_taken, grad.array, 0)), inner)
 
 
-step = guarded(advance)
+step = guarded(portable(advance))
 
 
 def with_params(state: State, params: Params) -> State:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias, TypeVar, dataclass_transform
 
@@ -164,6 +165,15 @@ def leaf(
     return jnp.asarray(value, dtype)
 
 
+def require_state(state: object, module: str) -> None:
+    """That it is the `State` of this module."""
+    if (kind := type(state)).__module__ != module or kind.__name__ != "State":
+        ours, theirs = (
+            re.sub(r"^saew_jax\.(_algorithms\.)?_?|\.learner$", "", each) for each in (module, kind.__module__)
+        )
+        raise ValueError(f"state must come from `{ours}.init`, got a {theirs}.{kind.__name__}.")
+
+
 _ONE_EACH = {
     1: "Take the gradient at `state.iterate`.",
     2: "Take one gradient at each row: `jax.vmap(jax.grad(loss))(state.iterate)`.",
@@ -208,6 +218,7 @@ def guarded_in_place(
         return skipping(state, Dense.of(grad))
 
     def step(state: Any, grad: ArrayLike) -> Any:
+        require_state(state, learn.__module__)
         iterate = state.iterate
         grad = on_device(grad, iterate.dtype)
         if grad.shape != iterate.shape or grad.ndim != rank:

@@ -27,6 +27,9 @@ class Dense(NamedTuple):
     def at(self, points: int | slice) -> "Dense":
         return Dense(self.array[points], self.largest[points])
 
+    def times(self, factors: Array) -> "Dense":
+        return Dense.of(self.array * jnp.broadcast_to(factors, self.array.shape))
+
     def mirrored(self) -> "Dense":
         """(grad, -grad)."""
         return Dense(jnp.concatenate([self.array, -self.array]), self.largest)
@@ -64,6 +67,9 @@ class Outer(NamedTuple):
 
     def at(self, points: int | slice) -> "Outer":
         return Outer(self.slope[points], self.row, self.largest[points])
+
+    def times(self, factors: Array) -> "Outer":
+        return Outer.of(self.slope, self.row * factors)
 
     def mirrored(self) -> "Outer":
         return Outer(self.slope, jnp.concatenate([self.row, -self.row]), self.largest)

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from . import ball, saew
 from .contract import pytree
-from .control import when
+from .control import select, when
 from .gradient import Gradient
 from .sums import ratio, summed
 
@@ -33,6 +33,14 @@ _RECENCY = 5
 # A loss that shows no curvature counts as having this much, in units of |grad| / U. No session ends on so little,
 # but epsilon stays finite, and the estimate follows the average.
 _LEAST_CURVATURE = 1e-4
+# A secant is negative, beyond rounding, below this share of the gradients' size times the distance. That distance must
+# be at least this share of the mixture's norm.
+_NEGATIVE = 0.01
+# While the optimum is in the ball, a coordinate's summed gradient stays near the root of the summed |grad|_inf^2. Past
+# this many times that, it presses on the edge.
+_PRESSING = 1.75
+# It is then widened by so many sessions, which is a factor of 8.
+_LEAP = 6
 
 
 def default_points() -> np.ndarray:
@@ -69,8 +77,8 @@ def init(point: Array, dim: int, subroutine: ball.Subroutine, dtype: DTypeLike |
 
 def learn(
     instance: Instance, point: Array, grad: Gradient, mixture: Array, mixture_grad: Gradient, t: Array, is_taken: Array
-) -> Instance:
-    """Take the t-th step. Both gradients are of the same loss, so their difference shows its curvature."""
+) -> tuple[Instance, Array]:
+    """Take the t-th step. Both gradients are of the same loss, so they show its curvature. Is it negative?"""
     learner = instance.learner
     rise, run = grad.secant(learner.iterate, mixture_grad, mixture), summed((learner.iterate - mixture) ** 2)
 
@@ -82,7 +90,26 @@ def learn(
 
     old = instance.curvature, instance.gradient_size, jnp.asarray(learner.params.alpha), jnp.asarray(learner.params.B)
     curvature, size, alpha, B = when(is_taken, measured, old)
-    return Instance(saew.learn(saew.recalibrated(learner, alpha, B), grad, is_taken), curvature, size)
+    is_apart = is_taken & (run > _NEGATIVE**2 * summed(mixture**2))
+    is_negative = is_apart & (rise < -_NEGATIVE * (grad.largest + mixture_grad.largest) * jnp.sqrt(run))
+    return Instance(saew.learn(saew.recalibrated(learner, alpha, B), grad, is_taken), curvature, size), is_negative
+
+
+def in_other_units(instance: Instance, factors: Array) -> Instance:
+    """The same points and gradients under `FOCUSED`, once each coefficient's unit is multiplied by its factor."""
+    learner, current, inner = instance.learner, instance.learner.current, instance.learner.current.inner
+    points = {"center": inner.center / factors, "direction": inner.direction / factors}
+    inner = replace(inner, total=inner.total.times(factors), **points)
+    current = replace(current, inner=inner, mean=current.mean.times(1 / factors))
+    return replace(instance, learner=replace(learner, current=current, estimate=learner.estimate / factors))
+
+
+def widened(instance: Instance, is_due: Array) -> Instance:
+    """Under `FOCUSED`, in a wider ball if the optimum is outside its own. SAEW alone only ever shrinks it."""
+    learner, inner = instance.learner, instance.learner.current.inner
+    is_pressing = jnp.abs(inner.total.whole).max() > _PRESSING * inner.norm.value
+    is_due &= is_pressing & (inner.radius < jnp.finfo(inner.radius.dtype).max ** 0.4)  # distances get squared
+    return replace(instance, learner=select(is_due, saew.reopened(learner, learner.session - _LEAP), learner))
 
 
 def with_point(instance: Instance, point: Array) -> Instance:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import select, varying_like, when
+from .control import is_branchless, select, varying_like, when
 
 T = TypeVar("T")
 # A round serves one instance in this many. So a lone event costs little, and a crowd takes few rounds.
@@ -32,6 +32,8 @@ def rarely(event: Event, due: Array, state: T, given: object) -> T:
 
     There a `cond` would update every instance at every step, and then select among all the leaves.
     """
+    if is_branchless():
+        return select(due, event.apply(state, event.plan(state, given)), state)
     merging = jax.custom_batching.custom_vmap(functools.partial(_wherever, event))
 
     @merging.def_vmap
@@ -42,10 +44,7 @@ def rarely(event: Event, due: Array, state: T, given: object) -> T:
         result = merging(*jax.tree.map(batched, list(arguments), are_batched))
         return result, jax.tree.map(lambda _: True, result)
 
-    # `jacfwd` fails on a custom `vmap`, so derivatives go the plain way.
-    differentiable = jax.custom_jvp(lambda *arguments: merging(*arguments))
-    differentiable.defjvp(functools.partial(jax.jvp, functools.partial(_all_at_once, event)))
-    return differentiable(due, state, given)
+    return merging(due, state, given)
 
 
 def _wherever(event: Event, due: Array, state: T, given: object) -> T:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from . import ball
 from .contract import check, float_type, guarded_in_place, leaf, pytree, static, unshared
-from .control import after, select, when
+from .control import after, portable, select, when
 from .gradient import Gradient
 from .rare import Event, rarely
 from .sums import Norm, Sum, settled, sums_in, with_sums
@@ -193,7 +193,7 @@ def learn(state: State, grad: Gradient, is_taken: Array) -> State:
     return State(state.params, current, norm, number, bound.epsilon, bound.radius, estimate, state.skipped)
 
 
-step = guarded_in_place(learn)
+step = guarded_in_place(portable(learn))
 
 
 def with_params(state: State, params: Params) -> State:
@@ -218,6 +218,14 @@ def started_at(state: State, estimate: Array, radius: Array) -> State:
     return replace(state, current=ball.init(where), session=session, radius=radius, estimate=estimate)
 
 
+def reopened(state: State, session: Array) -> State:
+    """In the ball of another session, which may be a wider one, around the average. No earlier radius holds."""
+    radius = _ball_radius(state.params, session)
+    current = ball.init(replace(state.current.params, center=state.average, radius=radius))
+    largest = jnp.full_like(radius, jnp.finfo(radius.dtype).max)
+    return replace(state, current=current, norm=Norm.zero(radius.dtype), session=session, radius=largest)
+
+
 def has_started(state: State) -> Array:
     return (state.session > 0) | (state.current.steps > 0)
 
@@ -227,8 +235,8 @@ def _next_bound(state: State, steps: Array, gradient_size: Array) -> _Bound:
     params, norm = state.params, state.norm.add(gradient_size)
     n, i = steps.astype(gradient_size.dtype), state.session.astype(gradient_size.dtype)
     a, b = params.subroutine.constants(params.dim)
-    # delta_{i+1} = delta / (i + 2)^2
-    confidence = jnp.log1p(jnp.log(n / 2) / 2) - jnp.log(params.delta) + 2 * jnp.log(i + 2)
+    # delta_{i+1} = delta / (i + 2)^2. Only a session that was `reopened` has a negative number.
+    confidence = jnp.log1p(jnp.log(n / 2) / 2) - jnp.log(params.delta) + 2 * jnp.log(jnp.abs(i) + 2)
     error = (a + jnp.sqrt(2 * confidence)) * norm.value + (b + 0.5 + confidence) * params.B
     epsilon = 2 * jnp.sqrt(2 * (error / params.alpha) * params.d0 * state.current.params.radius / n)
     # Epsilon_0 = U does not compete, as in the proof: it says nothing of the risk at zero.
@@ -267,4 +275,4 @@ def _session_for(params: Params, epsilon: Array) -> Array:
     """The smallest i with epsilon > U 2^(-(i+1)/2)."""
     # With d0 = 0, epsilon is zero and the paper's loop never ends. Stop where 2^(-i/2) would underflow.
     last = -2 * jnp.finfo(epsilon.dtype).minexp - 2
-    return jnp.clip(jnp.floor(-2 * jnp.log2(epsilon / params.U)), 0, last).astype(jnp.int32)
+    return jnp.clip(jnp.floor(-2 * jnp.log2(epsilon / params.U)), -last, last).astype(jnp.int32)

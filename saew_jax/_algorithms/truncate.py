@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .control import select, varying_like
+from .control import is_branchless, select, varying_like
 
 
 class _Search(NamedTuple):
@@ -25,10 +25,10 @@ def truncate(theta: Array, d0: ArrayLike) -> Array:
 
     Magnitudes order like their bit patterns. With the bits of its place after them, each coordinate has a key of its
     own, and the d0-th largest key is found one bit at a time. That takes a traced `d0`, which `top_k` does not, and
-    is linear in the dimension, which a sort is not.
+    is linear in the dimension, which a sort is not. An accelerator sorts all the same, to spare the loop.
     """
     width, dim = 8 * theta.dtype.itemsize, theta.shape[-1]
-    sizes = lax.bitcast_convert_type(jnp.abs(theta), jnp.dtype(f"int{width}"))
+    sizes = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(theta)), jnp.dtype(f"int{width}"))
     places, place_bits = dim - 1 - lax.broadcasted_iota(sizes.dtype, theta.shape, theta.ndim - 1), dim.bit_length()
     d0 = jnp.broadcast_to(jnp.asarray(d0, jnp.int32), theta.shape[:-1])[..., None]
 
@@ -50,7 +50,11 @@ def truncate(theta: Array, d0: ArrayLike) -> Array:
     def undecided(search: _Search) -> Array:
         return (search.bit >= 0) & jnp.any((search.passing > d0) & (d0 > 0))
 
-    zero = jnp.zeros_like(sizes[..., :1])
-    start = _Search(jnp.asarray(width - 2 + place_bits, sizes.dtype), zero, zero, count(sizes > 0))
-    found = lax.while_loop(undecided, try_bit, varying_like(start, sizes, d0))
-    return jnp.where(at_least(found.size, found.place) & (d0 > 0), theta, 0)
+    if is_branchless():
+        rank = (dim - d0).clip(0, dim - 1)
+        size, place = (jnp.take_along_axis(each, rank, -1) for each in lax.sort((sizes, places), num_keys=2))
+    else:
+        zero = jnp.zeros_like(sizes[..., :1])
+        start = _Search(jnp.asarray(width - 2 + place_bits, sizes.dtype), zero, zero, count(sizes > 0))
+        _, size, place, _ = lax.while_loop(undecided, try_bit, varying_like(start, sizes, d0))
+    return jnp.where(at_least(size, place) & (d0 > 0), theta, 0)

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from .. import _export, _flax  # noqa: F401
+from .. import _export, _flax, _losses  # noqa: F401
 from .._algorithms import losses, quick
 from .._algorithms.contract import (
     Algorithm,
@@ -24,16 +24,18 @@ from .._algorithms.contract import (
     is_on_device,
     leaf_fields,
     on_device,
+    require_state,
 )
 from .._algorithms.losses import Loss
 from .._drivers import grid as grids
-from .._drivers import loop
+from .._drivers import loop, named
 from .._glm import learner as glm
 from .._glm import rows as glm_rows
 from .._tables.inputs import arrays
 
 # `scan` fills glm's rows up to this many values. It reads none of those, and they take a millisecond to make.
 _LEAST_VALUES = 2**20
+_Rows: TypeAlias = tuple[Array, Array, Array | None]
 
 
 def scan(
@@ -42,7 +44,7 @@ def scan(
     X: object,
     y: object,
     *,
-    loss: Loss = losses.square,
+    loss: Loss | str = losses.square,
     block: int = 1,
     record: Callable[[Any], object] | None = None,
     every: int = 1,
@@ -56,7 +58,8 @@ def scan(
         algorithm: A module with `init` and `step`, such as `saew`.
         state: From its `init`, or from an earlier run.
         X, y: The rows, and one target for each.
-        loss: A function of (prediction, y).
+        loss: A function of (prediction, y), or the name of one of `glm`'s at its defaults. Huber's threshold is then
+            1.345 in the units of y. Under "multinomial", `dim` is the classes times the columns, a class at a time.
         block: Each step uses the mean loss of this many rows.
         record: A function of the state, whose results are the trace. A new function compiles anew.
         every: The number of steps between records.
@@ -71,8 +74,10 @@ def scan(
     ((4, 3), 0)
     """
     _check_counts(block, every)
+    if isinstance(kind := getattr(algorithm, "State", None), type) and kind.__module__.startswith("saew_jax."):
+        require_state(state, kind.__module__)
     if not isinstance(state, glm.State):
-        X, y, weights = _linear_problem(state, X, y, weights, loss)
+        loss, (X, y, weights) = _linear_problem(state, X, y, weights, loss)
         return loop.run(algorithm.step, state, X, y, loss, block, record, every, weights)
     given = _glm_rows(state, X, y, weights, loss)
     count, steps, is_alone = len(given.w), None, quick.is_top_level(state, given)
@@ -92,7 +97,7 @@ def sweep(
     X: object,
     y: object,
     *,
-    loss: Loss = losses.square,
+    loss: Loss | str = losses.square,
     block: int = 1,
     record: Callable[[Any], object] | None = None,
     every: int = 1,
@@ -136,7 +141,7 @@ def sweep(
         given = _glm_rows(state, X, y, weights, loss)
         (X, y, weights), block = _whole_blocks(given, len(given.w), block)
     else:
-        X, y, weights = _linear_problem(state, X, y, weights, loss)
+        loss, (X, y, weights) = _linear_problem(state, X, y, weights, loss)
     options = {"loss": None if is_glm else loss, "block": block, "record": record, "every": every}
     return grids.sweep(algorithm.init, algorithm.step, swept, X, y, mesh, weights, **options)
 
@@ -146,7 +151,7 @@ def _check_counts(block: int, every: int) -> None:
     check_size("every", every)
 
 
-def _glm_rows(state: glm.State, X: object, y: object, weights: object, loss: Loss) -> glm_rows.Given:
+def _glm_rows(state: glm.State, X: object, y: object, weights: object, loss: Loss | str) -> glm_rows.Given:
     if loss is not losses.square:
         raise ValueError("glm takes its loss from its parameters: pass it as `glm.Params(dim, loss=...)`.")
     return glm.checked_rows(state, (X, arrays.aligned(X, "y", y), arrays.aligned(X, "weights", weights)))
@@ -158,18 +163,31 @@ def _whole_blocks(given: glm_rows.Given, count: int, block: int) -> tuple[glm_ro
     return glm_rows.placed(given, count + -count % block), block
 
 
-def _linear_problem(state: Any, X: object, y: object, weights: object, loss: Loss) -> tuple[Array, Array, Array | None]:
+def _linear_problem(state: Any, X: object, y: object, weights: object, loss: Loss | str) -> tuple[Loss, _Rows]:
     if not hasattr(state, "iterate"):
         raise ValueError(f"state must come from the algorithm's `init`, got {type(state).__name__}.")
     iterate, weights = state.iterate, arrays.aligned(X, "weights", weights)
-    X, y = checked_data("X", X, y, iterate.dtype, loss)
-    if X.shape[1:] != iterate.shape[-1:]:
-        raise ValueError(f"X has {X.shape[1]} columns, but the state's iterate has shape {iterate.shape}.")
+    function = named.loss(loss) if isinstance(loss, str) else loss
+    X, y = checked_data("X", X, y, iterate.dtype, function)
+    classes, left = divmod(iterate.shape[-1], X.shape[1])
+    if left or (classes > 1) != (function is named.joint):
+        each = " for each class" * (function is named.joint)
+        raise ValueError(f"X has {X.shape[1]} columns{each}, but the state's iterate has shape {iterate.shape}.")
+    if isinstance(loss, str) and is_on_device(y):
+        _require_targets(np.asarray(y), _losses.named(loss)(), classes)
     if weights is not None:
         weights = _vector("weights", weights, len(X), iterate.dtype)
         if is_on_device(weights) and not holds(are_within, weights, 0, math.inf):
             raise ValueError(f"weights must be non-negative, got {weights.min():g} at row {weights.argmin()}.")
-    return beside(state, (X, y, weights))
+    return function, beside(state, (X, y, weights))
+
+
+def _require_targets(y: np.ndarray, loss: _losses.Loss, classes: int) -> None:
+    fits, rule = np.isin(y, range(classes)), f"a class from 0 to {classes - 1}"
+    if not loss.is_joint:
+        fits, rule = loss.accepts(y), loss.target_rule
+    if not fits.all():
+        raise ValueError(f"y must be {rule} under the {loss.name} loss, got {y[~fits][0]:g} at row {fits.argmin()}.")
 
 
 def checked_data(name: str, X: Any, y: object, dtype: DTypeLike, loss: Loss) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .. import _intervals as intervals
 from .._algorithms import quick
-from .._algorithms.contract import beside, check_size, float_type, on_device, pytree, static, unshared
+from .._algorithms.contract import beside, check_size, float_type, on_device, pytree, require_state, static, unshared
 from .._algorithms.control import varying_like
 from .._algorithms.sums import ratio
 from .._glm.rows import numbers
@@ -152,8 +152,7 @@ def step(state: State, y: ArrayLike, covariates: ArrayLike | None = None) -> Sta
     >>> state.forecast[:, 0].round().tolist()
     [10.0, 12.0, 17.0, 10.0]
     """
-    if not isinstance(state, State):
-        raise ValueError(f"state must come from `ar.init`, got {type(state).__module__}.{type(state).__name__}.")
+    require_state(state, __name__)
     if state.members.filled.ndim:
         raise ValueError("state holds several states. To step them at once, use `jax.vmap`.")
     params, dtype = state.params, state.tracker.scales.dtype

@@ -12,6 +12,7 @@ from .._algorithms.contract import ROW_STEPS
 from .._algorithms.control import varying_like
 from .._algorithms.losses import Loss, slope
 from .._algorithms.sums import matmul
+from . import named
 
 State = TypeVar("State")
 
@@ -59,6 +60,9 @@ def _run(
             found = slope(loss, predictions, jnp.broadcast_to(targets, predictions.shape))
             return found if weights is None else found * jnp.broadcast_to(weights, found.shape)
 
+        if loss is named.joint:  # the iterate has each class's coefficients in turn
+            scores = matmul(state.iterate.reshape(*state.iterate.shape[:-1], -1, rows.shape[1]), rows.T)
+            return step(state, matmul(slopes(scores) / len(targets), rows).reshape(state.iterate.shape))
         if len(rows) == 1 and step in ROW_STEPS:
             return ROW_STEPS[step](state, rows[0], lambda predictions: slopes(predictions[..., None])[..., 0])
         predictions = matmul(state.iterate, rows.T)  # (rows,), or (points, rows) for several iterates

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._algorithms import quick
-from .._algorithms.contract import beside, float_type, on_device, pytree, unshared
+from .._algorithms.contract import beside, float_type, on_device, pytree, require_state, unshared
 from . import advance, readings, rows
 from .batching import safe_to_vmap
 from .memory import Memory
@@ -242,6 +242,7 @@ def merge(a: State, b: State) -> State:
 
 
 def checked_rows(state: State, data: Any) -> rows.Given:
+    require_state(state, __name__)
     _require_one(state, "step")
     return beside(state, rows.checked(data, state.params))
 

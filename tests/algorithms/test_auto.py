@@ -16,8 +16,8 @@ from saew_jax import auto, ball, glm, losses
 SMALL = Simulation(rows=600, dim=20, d0=3)
 
 
-def run(X, y, scale=1.0, **options):
-    return saew_jax.scan(auto, auto.init(auto.Params(X.shape[1], scale=scale)), X, y, **options).state
+def run(X, y, scale=1.0, rescale=True, **options):
+    return saew_jax.scan(auto, auto.init(auto.Params(X.shape[1], scale=scale, rescale=rescale)), X, y, **options).state
 
 
 def estimate_of(state):
@@ -54,7 +54,7 @@ def test_focused_by_glm_it_beats_lasso_cv_on_correlated_columns():
     gaps = []
     for X, y, theta in map(Simulation(rho=0.9).draw, range(4)):
         focus = np.sqrt(glm.step(glm.init(glm.Params(500)), (X[:500], y[:500])).inclusion.clip(1e-4))
-        estimate = focus * run(X[500:] * focus, y[500:]).estimate
+        estimate = focus * run(X[500:] * focus, y[500:], rescale=False).estimate
         gaps.append(error(estimate, theta) - error(peers.lasso_cv(X, y)[0], theta))
     assert np.mean(gaps) < -0.2
 
@@ -108,14 +108,14 @@ def test_zero_gradients_at_first_do_no_harm():
 
 @pytest.mark.parametrize("loss", [losses.square, losses.pinball(0.5)])
 @pytest.mark.parametrize("unit", [1e-5, 1e-3, 1e3, 1e6])
-def test_a_norm_out_of_range_shows_and_rescaling_mends_it(loss, unit):
+def test_without_rescaling_a_norm_out_of_range_shows_and_a_scale_mends_it(loss, unit):
     X, y, theta = SMALL.draw(3)
-    state, scale = run(X, unit * y, loss=loss), 1.0
+    state, scale = run(X, unit * y, rescale=False, loss=loss), 1.0
     assert state.out_of_range
     for _ in range(3):
         if state.out_of_range:
             scale = float(jnp.abs(state.estimate).sum())
-            state = run(X, unit * y, scale, loss=loss)
+            state = run(X, unit * y, scale, False, loss=loss)
     assert not state.out_of_range
     assert error(state.estimate / unit, theta) < -6
 
@@ -126,7 +126,7 @@ def test_under_vmap_and_sweep(x64):
     np.testing.assert_allclose(mapped.sparse_estimate[1], -mapped.sparse_estimate[0], atol=1e-9)
     swept = saew_jax.sweep(auto, auto.Params(SMALL.dim), {"scale": [1e-5, 1.0]}, X, y).state
     np.testing.assert_allclose(swept.iterate[1], mapped.iterate[0], atol=1e-7)
-    assert swept.out_of_range.tolist() == [True, False]
+    assert swept.out_of_range.tolist() == swept.nonconvex.tolist() == [False, False]
 
 
 def test_one_gradient_for_the_whole_grid_is_refused():

@@ -110,7 +110,7 @@ def spoiled(array, at, value):
         (lambda s: saew_jax.scan(saew, s, X, y[:5]), "y must have"),
         (lambda s: saew_jax.scan(saew, s, X[:0], y[:0]), "X is empty"),
         (lambda s: saew_jax.scan(saew, s, X, y, block=0), "block"),
-        (lambda s: saew_jax.scan(saew, s, X, y, loss="square"), "loss"),
+        (lambda s: saew_jax.scan(saew, s, X, y, loss=2), "loss"),
         (lambda s: saew_jax.scan(saew, PARAMS, X, y), "state"),
         (lambda s: saew_jax.sweep(saew, PARAMS, {"alpha": [1.0, -1.0]}, X, y), "alpha"),
         (lambda s: saew_jax.sweep(saew, PARAMS, {"dim": [1]}, X, y), "grid"),

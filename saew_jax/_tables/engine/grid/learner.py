@@ -50,7 +50,7 @@ def init(config: Config) -> auto.State:
 
 @functools.partial(quick.jit, static=("dim",))
 def _init(dim: int) -> auto.State:
-    return auto.init(auto.Params(dim, scale=_SCALE, dtype=np.float32))
+    return auto.init(auto.Params(dim, scale=_SCALE, dtype=np.float32, rescale=False))
 
 
 def learn(
@@ -122,7 +122,7 @@ def _learn(
         state, forecasts = carry
         branches = [functools.partial(gradients, size) for size in blocks]
         grads, forecasts = lax.switch(age, branches, index * size, sharding.spread(state.iterate, mesh), forecasts)
-        state = auto.learn(state, Dense.of(grads), jnp.array(True))
+        state = auto.learn_unscaled(state, Dense.of(grads), jnp.array(True))
         return replace(state, instances=sharding.spread(state.instances, mesh)), forecasts
 
     return lax.fori_loop(0, (known.stop + size - 1) // size, learn_block, (state, jnp.zeros_like(known.y)))
