@@ -192,13 +192,12 @@ def learn(state: State, grad: Gradient, is_taken: Array) -> State:
         return learn_unscaled(state, grad, is_taken)
     rows, flags = spare.rows(state.instances), spare.flags(state.instances)
     rescales = is_taken & spare.has(state.instances, spare.RESCALES)
-    found = units.measured(spare.units(state.instances), grad.at(-1).array, rescales)
-    revision = units.revision(found, rescales)
+    found, revision = units.step(spare.units(state.instances), grad.at(-1).array, state.steps, rescales)
     # The zeros spare the loops a leaf that no instance reads.
     instances = spare.with_rows(state.instances, jnp.zeros_like(rows))
     scaled = replace(state, instances=instances, estimate=state.estimate / found.unit)
     scaled = _learned(scaled, grad.times(found.unit * revision.damping), is_taken)
-    flags = jnp.where(revision.damping.min() < 1, flags, spare.flags(scaled.instances))  # damping bends the secants
+    flags = jnp.where(revision.is_damped, flags, spare.flags(scaled.instances))  # damping bends the secants
     scaled = _mixed(_reviewed(scaled, revision, found.hits, rescales), is_taken)
     found = units.revised(found, revision.factors)
     instances = spare.with_flags(spare.with_rows(scaled.instances, rows, found), flags)
@@ -225,14 +224,16 @@ def _learned(state: State, grad: Gradient, is_taken: Array) -> State:
 def _reviewed(state: State, revision: units.Revision, hits: Array, rescales: Array) -> State:
     """In any new units, and now and then with wider balls."""
     period = jnp.maximum(1 << (31 - lax.clz(state.steps)) >> _CHECKS, 1 << _CHECKS)
-    is_checked, factors = rescales & (state.steps % period == 0), jnp.where(hits > units.FEW, revision.factors, 1)
-    is_afresh = revision.is_due & (state.steps <= units.FEW)
+    is_checked, factors = rescales & (state.steps & (period - 1) == 0), jnp.where(hits > units.FEW, revision.factors, 1)
+    nobody = jnp.zeros_like(state.weights, bool)
+    pressing = when(is_checked, lambda _: jax.vmap(grid.is_pressing)(state.instances), nobody)
 
     def reviewed(instances: grid.Instance) -> grid.Instance:
-        instances = jax.vmap(lambda each: grid.widened(grid.in_other_units(each, factors), is_checked))(instances)
-        return select(is_afresh, _first_instances(state.params), instances)
+        instances = jax.vmap(grid.in_other_units, (0, None))(instances, factors)
+        instances = jax.vmap(select)(pressing, jax.vmap(grid.widened)(instances), instances)
+        return select(revision.is_due & (state.steps <= units.FEW), _first_instances(state.params), instances)
 
-    instances = seldom(revision.is_due | is_checked, reviewed, state.instances)
+    instances = seldom(revision.is_due | pressing.any(), reviewed, state.instances)
     return replace(state, instances=instances, estimate=state.estimate / factors)
 
 

@@ -104,12 +104,16 @@ def in_other_units(instance: Instance, factors: Array) -> Instance:
     return replace(instance, learner=replace(learner, current=current, estimate=learner.estimate / factors))
 
 
-def widened(instance: Instance, is_due: Array) -> Instance:
-    """Under `FOCUSED`, in a wider ball if the optimum is outside its own. SAEW alone only ever shrinks it."""
-    learner, inner = instance.learner, instance.learner.current.inner
-    is_pressing = jnp.abs(inner.total.whole).max() > _PRESSING * inner.norm.value
-    is_due &= is_pressing & (inner.radius < jnp.finfo(inner.radius.dtype).max ** 0.4)  # distances get squared
-    return replace(instance, learner=select(is_due, saew.reopened(learner, learner.session - _LEAP), learner))
+def is_pressing(instance: Instance) -> Array:
+    """Under `FOCUSED`, whether the optimum is outside its ball, and a wider one's distances could still be squared."""
+    inner = instance.learner.current.inner
+    has_room = inner.radius < jnp.finfo(inner.radius.dtype).max ** 0.4
+    return has_room & (jnp.abs(inner.total.whole).max() > _PRESSING * inner.norm.value)
+
+
+def widened(instance: Instance) -> Instance:
+    """SAEW alone only ever shrinks its ball."""
+    return replace(instance, learner=saew.reopened(instance.learner, instance.learner.session - _LEAP))
 
 
 def with_point(instance: Instance, point: Array) -> Instance:

@@ -9,10 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .control import when
 from .sums import ratio, summed
 
 # What was learned from so few gradients, in units that prove wrong, is not worth converting.
 FEW = 8
+# One gradient in so many is measured, and any with a coordinate that has had fewer non-zeros than the second number.
+_STRIDE, _YOUNG = 7, 64
 # The t-th gradient has the weight _RECENCY / (t + _RECENCY - 1). The first ones show the optimum, more than the units.
 _RECENCY = 2
 # After k non-zero gradients, the log of a spread may be off by _CHANCE / sqrt(k), and a low one by _FIRST / k^2 more.
@@ -47,10 +50,20 @@ class Revision(NamedTuple):
     is_due: Array
     factors: Array  # on the units, which are 1 unless it is due
     damping: Array  # on the present gradient
+    is_damped: Array
 
 
-def measured(old: Units, grad: Array, is_taken: Array) -> Units:
-    scaled = jnp.where(is_taken, grad * old.unit, 0)
+def step(old: Units, grad: Array, steps: Array, is_taken: Array) -> tuple[Units, Revision]:
+    def measured(_: object) -> tuple[Units, Revision]:
+        return (new := _measured(old, jnp.where(is_taken, grad, 0))), _revision(new)
+
+    is_due = is_taken & ((steps % _STRIDE == 0) | jnp.any((old.hits < _YOUNG) & (grad != 0)))
+    no, ones = jnp.zeros((), bool), jnp.ones_like(grad)
+    return when(is_due, measured, (old, Revision(no, ones, ones, no)))
+
+
+def _measured(old: Units, grad: Array) -> Units:
+    scaled = grad * old.unit
     sizes = jnp.abs(scaled)
     # Its overall size is judged against the spreads that are known, if it has any such coordinate.
     known = jnp.where(old.spread > 0, ratio(sizes, old.spread), 0)
@@ -63,14 +76,15 @@ def measured(old: Units, grad: Array, is_taken: Array) -> Units:
     return Units(old.unit, old.mean + share * gap, spread, old.steps + counts, old.hits + (scaled != 0))
 
 
-def revision(units: Units, is_taken: Array) -> Revision:
+def _revision(units: Units) -> Revision:
     pull = ratio(jnp.abs(units.mean), units.spread) * jnp.sqrt(units.steps)
     logs, hits = _logs(units.spread / (pull / _PULL).clip(1, _MOST_RELIEF)), jnp.maximum(units.hits, 1)
     gaps = jnp.where(units.spread > 0, ratio(summed(logs * units.hits), summed(units.hits)) - logs, 0)
     excess = jnp.abs(gaps) - _CHANCE / jnp.sqrt(hits) - jnp.where(gaps > 0, _FIRST / hits**2, 0)
     wanted = (units.unit * jnp.exp(gaps)).clip(1 / _LARGEST, _LARGEST) / units.unit
-    is_due = is_taken & jnp.any((excess > _TOLERANCE) & (wanted != 1))
-    return Revision(is_due, jnp.where(is_due & (excess > 0), wanted, 1), jnp.exp(jnp.minimum(gaps + _MOST_EXCESS, 0)))
+    is_due = jnp.any((excess > _TOLERANCE) & (wanted != 1))
+    damping = jnp.exp(jnp.minimum(gaps + _MOST_EXCESS, 0))
+    return Revision(is_due, jnp.where(is_due & (excess > 0), wanted, 1), damping, damping.min() < 1)
 
 
 def revised(old: Units, factors: Array) -> Units:

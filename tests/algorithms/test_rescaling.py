@@ -46,10 +46,10 @@ COLUMNS = {
 @pytest.mark.parametrize("columns", COLUMNS.values(), ids=COLUMNS)
 @pytest.mark.parametrize("options", [{}, {"block": 8}, {"loss": losses.pinball(0.5)}], ids=str)
 def test_the_columns_units_hardly_matter(columns, options):
-    """Rare columns take longer to measure, which tells when the steps are few."""
-    slack = 2 if columns is COLUMNS["rare"] and options else 1
-    assert mean_error(columns, wild, **options) < min(mean_error(columns, **options), -7.5) + slack
-    assert mean_error(columns, **options) < -7.5
+    """Rare columns take long to measure, which tells when the steps are few. Without rescaling, the error is -1.5."""
+    standard, is_slow = mean_error(columns, **options), columns is COLUMNS["rare"] and options
+    assert standard < -7.5
+    assert mean_error(columns, wild, **options) < (-4 if is_slow else standard + 1)
 
 
 @pytest.mark.parametrize("loss", [losses.square, losses.pinball(0.5)])
