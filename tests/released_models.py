@@ -42,7 +42,7 @@ SINCE_VERSION3 = {
 }
 CASES |= SINCE_VERSION3
 # So that a small table has more useful columns than the solver takes.
-CROWDING = {"_WIDEST_WHOLE": 8, "_MOST_COLUMNS": 8}
+CROWDING = {"WIDEST_WHOLE": 8, "_MOST_COLUMNS": 8}
 
 
 def stream(name):

@@ -108,7 +108,7 @@ def test_a_change_of_noise_lets_no_idle_columns_into_a_sparse_model(late_noise, 
 
 @pytest.mark.parametrize("loss", ["square", "logistic"])
 def test_dense_rounds_with_more_useful_columns_than_the_refit_takes(loss, monkeypatch):
-    monkeypatch.setattr(config, "_WIDEST_WHOLE", 30)
+    monkeypatch.setattr(config, "WIDEST_WHOLE", 30)
     monkeypatch.setattr(config, "_MOST_COLUMNS", 30)
     rng = np.random.default_rng(0)
     X, theta = rng.standard_normal((ROWS, 140), np.float32), rng.choice([-0.2, 0.2], 140) * (np.arange(140) < 80)

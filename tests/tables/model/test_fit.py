@@ -29,7 +29,7 @@ def test_many_columns_matter():
 
 
 def test_more_columns_matter_than_the_solver_may_use(monkeypatch):
-    monkeypatch.setattr(config, "_WIDEST_WHOLE", 30)
+    monkeypatch.setattr(config, "WIDEST_WHOLE", 30)
     monkeypatch.setattr(config, "_MOST_COLUMNS", 30)
     X, y, theta = problems.Simulation(rows=9000, dim=150, d0=120, sigma=0.05).draw(0)
     model = saew_jax.fit(X + 100, y)
