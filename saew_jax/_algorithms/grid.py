@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from . import ball, saew
 from .contract import pytree
-from .control import select, when
+from .control import when
 from .gradient import Gradient
 from .sums import ratio, summed
 
