@@ -1,7 +1,7 @@
 """The ridge's linear algebra: the minimum of theta' G theta / 2 - b' theta + sum_j tau_j theta_j^2 / 2 - nu' theta.
 
 With n rows and d columns in standard units, `CrossProducts` costs d^3 and `Rows` n^2 d. Both are exact. A sparse table
-has a third form, `_fit.sparse.ridge`, whose conjugate gradients follow its non-zeros and whose cavities are estimates.
+has a third form, the engine's `ridge`, whose conjugate gradients follow its non-zeros and whose cavities are estimates.
 """
 
 # mypy rejects every method of a named tuple that is generic in `Side`.

@@ -48,6 +48,7 @@ class Table(NamedTuple, Generic[Side]):
     signal: Side  # the widest v_k times c
     likelihoods: Side  # up to a factor for each column,
     offsets: Side  # whose logarithm is minus this
+    counts: Side  # of the columns that each stands for
 
     @staticmethod
     def of(ratios: Side, signal: Side, z2: Side) -> "Table[Side]":
@@ -58,18 +59,14 @@ class Table(NamedTuple, Generic[Side]):
         exponents *= halves[None]
         likelihoods = xp.exp(xp.maximum(exponents, -math.log(RANGE)))
         likelihoods *= xp.sqrt(shrinkages)
-        return Table(ratios, signal, likelihoods, shrinkages[-1] * halves)
-
-    @property
-    def _counts(self) -> Side:
-        return (self.signal > 0).astype(self.signal.dtype)
+        return Table(ratios, signal, likelihoods, shrinkages[-1] * halves, (signal > 0).astype(signal.dtype))
 
     def log_likelihoods(self, weights: Side) -> Side:
         return weights.__array_namespace__().log(weights @ self.likelihoods) - self.offsets
 
     def products(self, weights: Side) -> Side:
         """sum_j w_jk w_jl"""
-        shares = self.likelihoods * (self._counts / (weights @ self.likelihoods))[None]
+        shares = self.likelihoods * (self.counts**0.5 / (weights @ self.likelihoods))[None]
         return weights[:, None] * weights[None] * (shares @ shares.T)
 
     def shares(self, weights: Side) -> Shares[Side]:

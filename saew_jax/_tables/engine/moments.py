@@ -8,6 +8,7 @@ from saew_jax._arrays import Host
 
 from . import tables
 from .rows import Csr
+from .threads import entrywise
 
 # A column whose deviation is below this share of its mean differs by float64's rounding alone.
 _ROUNDING = 1e-15
@@ -29,12 +30,16 @@ class Moments(NamedTuple):
 
     @property
     def varies(self) -> Host:
-        return self.variance > (_ROUNDING * self.mean) ** 2 + _TINY
+        return _varies(self.mean, self.variance)
 
     @property
     def inverse_sd(self) -> Host:
         """Zero for a constant column."""
-        return self.varies / np.sqrt(self.variance + _TINY)
+        return entrywise(lambda mean, square: [_varies(mean, square) / np.sqrt(square + _TINY)], *self[1:3])[0]
+
+
+def _varies(mean: Host, variance: Host) -> Host:
+    return variance > (_ROUNDING * mean) ** 2 + _TINY
 
 
 def init(origin: Host) -> Moments:
@@ -44,15 +49,23 @@ def init(origin: Host) -> Moments:
 def of(X: Host | Csr, weights: Host, near: Host, centred: bool) -> Moments:
     """From sums around a point `near` the means. Unless `centred`, that is zero, and a variance is a mean square."""
     first, second, radius = tables.moments(tables.table(X, len(near)), weights / weights.sum(), near)
-    first = first * centred
-    radius = radius if isinstance(X, Csr) else radius + abs(first)
-    return Moments(weights.sum(), near + first, np.maximum(second - first**2, 0), radius, radius)
+    radius = radius if isinstance(X, Csr) else radius + abs(first * centred)
+
+    def central(near: Host, first: Host, second: Host) -> tuple[Host, Host]:
+        return near + first * centred, np.maximum(second - centred * first**2, 0)
+
+    return Moments._make([weights.sum(), *entrywise(central, near, first, second), radius, radius])
 
 
 def merge(a: Moments, b: Moments) -> Moments:
-    weight, gap = a.weight + b.weight, b.mean - a.mean
+    weight = a.weight + b.weight
     share, rest = b.weight / weight, a.weight / weight
-    variance = rest * a.variance + share * b.variance + share * rest * gap**2
-    latest = b.radius + rest * abs(gap)
-    earlier = a.radius + share * abs(gap) if a.weight else latest
-    return Moments(weight, a.mean + share * gap, variance, latest, np.maximum(earlier, latest))
+
+    def pooled(mean: Host, variance: Host, radius: Host, *others: Host) -> tuple[Host, ...]:
+        gap = others[0] - mean
+        latest = others[2] + rest * abs(gap)
+        earlier = radius + share * abs(gap) if a.weight else latest
+        variance = rest * variance + share * others[1] + share * rest * gap**2
+        return mean + share * gap, variance, latest, np.maximum(earlier, latest)
+
+    return Moments._make([weight, *entrywise(pooled, a.mean, a.variance, a.radius, b.mean, b.variance, b.radius)])

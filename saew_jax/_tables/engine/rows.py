@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+    from scipy.sparse import csc_array, csr_array
 
 _WIDEST = np.iinfo(np.int32).max
 
@@ -38,9 +38,19 @@ class Csr(NamedTuple):
     def matrix(self, dim: int) -> "csr_array":
         from scipy import sparse  # which a model that only predicts need not load
 
-        # With a wider type for the one, SciPy would copy the other.
-        indptr = self.indptr.astype(np.int32) if self.indptr[-1] <= _WIDEST else self.indptr
-        return sparse.csr_array((self.data, self.indices, indptr), (len(indptr) - 1, dim))
+        return self._held_by(sparse.csr_array((len(self.indptr) - 1, dim)))
+
+    def transpose(self, dim: int) -> "csc_array":
+        from scipy import sparse
+
+        return self._held_by(sparse.csc_array((dim, len(self.indptr) - 1)))
+
+    def _held_by(self, empty: "csr_array | csc_array") -> "csr_array | csc_array":
+        """SciPy's constructors would copy a short view, and its products the narrower of two types of index."""
+        kind = np.int32 if self.indptr[-1] <= _WIDEST else np.int64
+        empty.indptr, empty.indices = (each.astype(kind, copy=False) for each in self[:2])
+        empty.data = self.data
+        return empty
 
     @staticmethod
     def of(X: "csr_array") -> "Csr":

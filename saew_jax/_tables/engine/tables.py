@@ -1,5 +1,6 @@
 """The products that the engine needs of some rows, dense or sparse, on the host."""
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ from . import threads
 from .rows import Csr
 
 Table: TypeAlias = "Host | sparse.csr_array"
+_Map: TypeAlias = Callable[[Host], Host]
 
 # A value this many deviations from its column's mean is rare: a Gaussian has one in two million.
 _RARE = 5
@@ -76,8 +78,12 @@ def moments(X: Table, weights: Host, centre: Host) -> Sums:
     if not len(centre):
         return Sums(*np.zeros((3, 0)))
     if isinstance(X, sparse.csr_array):
-        first, squares = weights @ X, weights @ sparse.csr_array((X.data * X.data, X.indices, X.indptr), X.shape)
-        return Sums(first - total * centre, squares + centre * (total * centre - 2 * first), np.zeros(len(centre)))
+
+        def centred(centre: Host, first: Host, squares: Host) -> tuple[Host, Host]:
+            return first - total * centre, squares + centre * (total * centre - 2 * first)
+
+        plain = _column_sums(Csr(X.indptr, X.indices, X.data), X.shape[1], weights, lambda x: x, np.square)
+        return Sums(*threads.entrywise(centred, centre, *plain), np.zeros(len(centre)))  # type: ignore[call-arg]
     with np.errstate(over="ignore", invalid="ignore"):
         rounded, shares = centre.astype(X.dtype), (weights / (total or 1)).astype(X.dtype)
         halves = np.array(threads.in_halves(lambda half: _moments(X[half], shares[half], rounded), *X.shape))
@@ -103,13 +109,18 @@ def _moments(X: Host, shares: Host, centre: Host) -> Host:
     return found
 
 
-def sizes(X: Csr, dim: int) -> Host:
-    """(2, dim): the number of each column's non-zeros, and the sum of the logarithms of their sizes."""
-    is_present, ones = X.data != 0, np.ones(len(X.indptr) - 1)
-    logs = abs(X.data)
-    logs[~is_present] = 1
-    np.log(logs, out=logs)
-    return np.stack([ones @ X._replace(data=each).matrix(dim) for each in (is_present.astype(float), logs)])
+def sizes(X: Csr, dim: int) -> list[Host]:
+    """The number of each column's non-zeros, and the sum of the logarithms of their sizes."""
+
+    def logarithms(values: Host) -> Host:
+        return np.log(found := abs(values), out=found, where=found > 0)
+
+    return _column_sums(X, dim, np.ones(len(X.indptr) - 1), lambda x: (x != 0).astype(float), logarithms)
+
+
+def _column_sums(X: Csr, dim: int, weights: Host, first: _Map, second: _Map) -> list[Host]:
+    """Of two functions of the values."""
+    return threads.pair(lambda f: X._replace(data=f(X.data)).transpose(dim) @ weights, first, second, len(X.data))
 
 
 def rarities(X: Table, mean: Host, inverse_sd: Host, radius: Host) -> Host:
@@ -118,11 +129,10 @@ def rarities(X: Table, mean: Host, inverse_sd: Host, radius: Host) -> Host:
     Of a dense table it reads only the columns whose `radius`, a bound on the distance from the mean, is that far.
     """
     if isinstance(X, sparse.csr_array):
-        squares = np.empty(len(X.data))
-        for block in blocks(len(squares), 1):
-            columns = X.indices[block]
-            squares[block] = _rare_squares((X.data[block] - mean.take(columns)) * inverse_sd.take(columns))
-        return sparse.csr_array((squares, X.indices, X.indptr), X.shape).sum(1)
+        (squares,) = threads.entrywise(
+            lambda values, at: [_rare_squares((values - mean.take(at)) * inverse_sd.take(at))], X.data, X.indices
+        )
+        return Csr(X.indptr, X.indices, squares).matrix(X.shape[1]).sum(1)
     spiky = np.flatnonzero(radius * inverse_sd > _RARE)
     scores = ((X[block].take(spiky, 1) - mean[spiky]) * inverse_sd[spiky] for block in blocks(len(X), len(spiky)))
     return np.concatenate([_rare_squares(z).sum(1) for z in scores])

@@ -5,22 +5,29 @@ ten times as long. One thread also rounds the same way on any number of cores.
 """
 
 import contextlib
+import contextvars
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401 (its pool must be loaded to be found)
 from threadpoolctl import LibController, ThreadpoolController
 
+from saew_jax._arrays import Host
+
+Part = TypeVar("Part")
 Result = TypeVar("Result")
 
-# Work on fewer values than this is over before another thread has woken.
-_WORTH_SHARING = 3_000_000
+# Work on fewer dense values, or non-zeros, is over before another thread has woken.
+_WORTH_SHARING, WORTH_SHARING_SPARSE = 1_000_000, 400_000
 # In a matrix product, this many multiplications take as long as a pass over one value.
 PRODUCTS_PER_VALUE = 16
+# A formula takes this many entries at a time: its temporaries stay in cache, and threads seldom wait for Python.
+_ENTRIES = 2**16
 
 
 class _Limit:
@@ -72,8 +79,36 @@ def in_halves(work: Callable[[slice], Result], rows: int, cost: int) -> list[Res
     """`work` on all rows, or on both halves at once. The cut follows from the sizes alone, and so does the rounding."""
     if rows * cost < _WORTH_SHARING or rows < 2:
         return [work(slice(0, rows))]
-    second = _helper(os.getpid()).submit(work, slice(rows // 2, rows))
-    return [work(slice(0, rows // 2)), second.result()]
+    return both(work, slice(0, rows // 2), slice(rows // 2, rows))
+
+
+def pair(work: Callable[[Part], Result], first: Part, second: Part, entries: int) -> list[Result]:
+    """`work` on each, at once if they pass over enough `entries` of a sparse table."""
+    return both(work, first, second) if entries >= WORTH_SHARING_SPARSE else [work(first), work(second)]
+
+
+def both(work: Callable[[Part], Result], first: Part, second: Part) -> list[Result]:
+    """At once. The work must not ask for the other thread itself."""
+    later = _helper(os.getpid()).submit(contextvars.copy_context().run, work, second)
+    return [work(first), later.result()]
+
+
+def entrywise(formula: Callable[..., Sequence[Host]], *vectors: Host) -> Sequence[Host]:
+    """`formula(*vectors)`, whose results have an entry for each of theirs.
+
+    On millions of columns, each of NumPy's temporaries would be fresh memory, which costs more than the arithmetic.
+    """
+    if (count := len(vectors[0])) <= 2 * _ENTRIES:
+        return formula(*vectors)
+    results = [np.empty(count, each.dtype) for each in formula(*(vector[:1] for vector in vectors))]
+
+    def fill(starts: range) -> None:
+        for block in (slice(start, start + _ENTRIES) for start in starts):
+            for result, found in zip(results, formula(*(vector[block] for vector in vectors)), strict=True):
+                result[block] = found
+
+    both(fill, (starts := range(0, count, _ENTRIES))[: len(starts) // 2], starts[len(starts) // 2 :])
+    return results
 
 
 @functools.cache

@@ -38,11 +38,14 @@ def test_the_prior_finds_the_mixture_and_gives_its_posterior_mean():
     m = rng.normal(size=20_000) * (rng.random(20_000) < 0.2) / scale + rng.normal(size=20_000) / c**0.5
     evidence, mixtures = prior.Cavities(c * m * m, c, np.ones(len(c))), prior.FIRST_MIXTURES
     for _ in range(10):
-        found, mixtures, shares = prior.fitted(mixtures, np.full(2, 30.0), np.stack([0 * scale + 1, scale]), evidence)
-    assert found.choice == 1 and found.weights @ found.variances == pytest.approx(0.2, rel=0.1)
-    variances = found.variances[:, None] / scale**2
-    w = found.weights[:, None] * stats.norm.pdf(m, 0, np.sqrt(variances + 1 / c))
-    np.testing.assert_allclose(shares.kept, np.sum(w * variances / (variances + 1 / c), 0) / w.sum(0), rtol=1e-3)
+        found, odds = prior.fitted(mixtures, np.full(2, 30.0), np.stack([0 * scale + 1, scale]), evidence)
+        mixtures = found.weights
+    assert found.trust[1] == 1 and found.weights[1] @ found.variances[1] == pytest.approx(0.2, rel=0.1)
+    variances = found.variances[1, :, None] / scale**2
+    w = found.weights[1, :, None] * stats.norm.pdf(m, 0, np.sqrt(variances + 1 / c))
+    exact = np.sum(w * variances / (variances + 1 / c), 0) / w.sum(0)
+    errors = (found.shares(*odds).kept - exact) * m * c**0.5  # of the means, in standard errors: what the cells cost
+    assert np.sqrt(np.mean(errors**2)) < 0.025 and abs(errors).max() < 0.35
 
 
 def test_steps_reach_the_minimum_of_a_page_its_past_and_the_penalties():

@@ -51,7 +51,7 @@ def of(rows: Rows, broadcast: Broadcast, seed: int) -> Aggregate:
         @ loss.own_weights(rows.y, rows.weights)
         for loss, own, baseline in zip(config.losses, forecasts, broadcast.baselines, strict=True)
     ]
-    sizes = tables.sizes(rows.X, config.dim) if isinstance(rows.X, Csr) else np.zeros((2, config.dim))
+    sizes = np.stack(tables.sizes(rows.X, config.dim)) if isinstance(rows.X, Csr) else np.zeros((2, config.dim))
     guides = zip(config.losses, broadcast.guides, strict=False)
     found = Aggregate(
         seed=seed,

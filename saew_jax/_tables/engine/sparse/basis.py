@@ -4,6 +4,7 @@ Columns that most rows of a sparse table have are standardised and decorrelated,
 between columns from one page to the next. A dense table has too many for that, and its columns are only centred.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..constraints import Constraints
 from ..linear import Linear
 from ..moments import Moments
 from ..rows import Csr
+from ..threads import entrywise
 
 # A column is common if this share of the first page's rows have it. A row costs the square of their number, so at
 # most this many are.
@@ -24,6 +26,8 @@ _COMMON, MOST_COMMON = 0.75, 512
 _LEAST_VARIANCE = 1e-12
 # A common column whose deviation is below this share of its mean is constant.
 _ROUNDING = 1e-14
+# Scales whose logarithms deviate by less are as good as one, as for indicators with a few collisions.
+_ALIKE = 0.05
 
 
 class Basis(NamedTuple):
@@ -54,19 +58,24 @@ class Basis(NamedTuple):
         log_scale = np.log(columns.sd, out=np.zeros(len(self.centre)), where=columns.varies)
         return self._replace(counts=(self.rows + rows) * columns.varies, log_scale=log_scale, rows=self.rows + rows)
 
-    def with_sparse(self, rows: int, sizes: Host) -> "Basis":
+    def with_sparse(self, rows: int, sizes: Iterable[Host]) -> "Basis":
         """After more rows, with these `tables.sizes`."""
-        counts = self.counts + sizes[0]
-        log_scale = (self.counts * self.log_scale + sizes[1]) / counts.clip(1)
+
+        def pooled(counts: Host, log_scale: Host, more: Host, logs: Host) -> tuple[Host, Host]:
+            return (total := counts + more), (counts * log_scale + logs) / total.clip(1)
+
+        counts, log_scale = entrywise(pooled, self.counts, self.log_scale, *sizes)
         return self._replace(counts=counts, log_scale=log_scale, rows=self.rows + rows)
 
-    def scales(self) -> Host:
-        """(choices, dim): each column's own scale, and then, unless that is the same, one that they all share."""
+    def scales(self, columns: Host) -> Host:
+        """(choices, columns): each one's own scale, and then, unless that is much the same, one that they all share."""
         is_plain = self.counts > 0
         is_plain[self.common] = False
-        logs = self.log_scale[is_plain]
-        own = np.exp(self.log_scale * is_plain)
-        return np.stack([own, np.exp(logs.mean() * is_plain)]) if len(logs) and np.ptp(logs) else own[None]
+        logs, count = self.log_scale * is_plain if len(self.common) else self.log_scale, np.count_nonzero(is_plain) or 1
+        own, mean = np.exp(logs.take(columns)), logs.sum() / count
+        if logs @ logs / count - mean**2 < _ALIKE**2:
+            return own[None]
+        return np.stack([own, np.where(is_plain.take(columns), np.exp(mean), 1)])
 
     def unshrunk(self, limits: Constraints) -> Host:
         """The kept columns. Whitening spreads one over all the common ones."""

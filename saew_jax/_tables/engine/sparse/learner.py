@@ -8,7 +8,7 @@ from saew_jax._arrays import Host
 from saew_jax._bayes.prior import Shares
 from saew_jax._losses import Loss
 
-from .. import linear, schedule
+from .. import linear
 from ..config import Config
 from ..linear import Solution, Units
 from ..rows import Rows
@@ -21,8 +21,8 @@ from .pruning import pruned
 from .state import Estimate, Past, State
 from .sweeps import Problem, Sweep
 
-# The forecasts of a page wait for this share of it. A sweep on fewer rows costs nearly as much, and tells little.
-_FIRST_SHARE = 1 / 8
+# The forecasts wait for a page that is halved so often, and for so many rows. A sweep on fewer tells little.
+_HALVINGS, _FEWEST = 3, 16
 
 
 def learn(config: Config, old: Sequence[State], rows: Rows, units: Sequence[Units]) -> tuple[tuple[State, ...], Host]:
@@ -32,13 +32,12 @@ def learn(config: Config, old: Sequence[State], rows: Rows, units: Sequence[Unit
     active = Active.of(Z := basis.table(rows.X))
 
     def solved(state: State, own: Units, loss: Loss, page: Page) -> tuple[Past, Estimate, Host]:
-        penalties = active.penalties(Penalties.of(basis, config.constraints, loss, own.unit))
+        penalties = Penalties.of(basis, config.constraints, loss, own.unit, active.columns)
         problem = Problem(loss, *active.taken(state, decay), penalties)
         if not page.weights.any():
-            return problem.past, problem.before, page.Z @ problem.before.theta + problem.before.intercept
+            return problem.past, problem.before, page.Z.times(problem.before.theta) + problem.before.intercept
         start = problem.before if state.past.rows else _first(problem, page, own.baseline)
-        estimate, made = _forecast(problem, page, start)
-        last = _converged(problem, page, estimate)
+        last, made = _swept(problem, page, start)
         return last.past, last.estimate, made
 
     for state, own, head in zip(old, units, _heads(config, active.table(Z), rows, units), strict=True):
@@ -74,26 +73,23 @@ def _first(problem: Problem, page: Page, baseline: float) -> Estimate:
     return problem.before._replace(intercept=baseline, dispersion=dispersion, gap=unit)
 
 
-def _forecast(problem: Problem, page: Page, estimate: Estimate) -> tuple[Estimate, Host]:
-    """Each row's prediction from the rows before it, which get one sweep whenever they have doubled."""
-    made, start = np.empty(len(page.y)), 0
-    for _, stop in schedule.short_pages(int(problem.past.rows), len(made)):
-        if stop >= _FIRST_SHARE * len(made):
+def _swept(problem: Problem, page: Page, estimate: Estimate) -> tuple[Sweep, Host]:
+    """Until it settles. Also gives each row's forecast from the rows before it, which get a sweep as they double."""
+    made, before, start = np.empty(count := len(page.y)), problem.past.rows, 0
+    for stop in (int((before + count) / 2**k - before) for k in range(_HALVINGS, 0, -1)):
+        if stop >= max(count >> _HALVINGS, _FEWEST):
             part = page.head(stop)
-            predictions = part.Z @ estimate.theta + estimate.intercept
+            predictions = part.Z.times(estimate.theta) + estimate.intercept
             made[start:stop], start = predictions[start:], stop
-            if stop < len(made) and part.weights.any():
+            if part.weights.any():
                 estimate = problem.revised(sweeps.sweep(problem, part, estimate, predictions), 0)
-    return estimate, made
-
-
-def _converged(problem: Problem, page: Page, estimate: Estimate) -> Sweep:
-    last = sweeps.sweep(problem, page, estimate, page.Z @ estimate.theta + estimate.intercept)
+    predictions = page.Z.times(estimate.theta) + estimate.intercept
+    made[start:], last = predictions[start:], sweeps.sweep(problem, page, estimate, predictions)
     for earlier in range(sweeps.MOST):
         last = sweeps.sweep(problem, page, problem.revised(last, earlier), last.predictions)
         if last.gain < sweeps.TOLERANCE:
             break
-    return last
+    return last, made
 
 
 def draft(config: Config, state: State, units: Units, is_final: bool) -> Solution:
@@ -109,6 +105,6 @@ def placed(old: Estimate, past: Past, theta: Host) -> Estimate:
     seen, prior_variance = np.flatnonzero(past.precision > 0), np.zeros(len(theta))
     c, evidence = past.precision[seen], past.evidence[seen]
     kept = theta[seen] * c / np.where(evidence != 0, evidence, np.inf)
-    prior_variance[seen] = prior_variance_for(Shares(kept, 1 - kept), c)
+    prior_variance[seen] = prior_variance_for(Shares(kept, 1 - kept), c, c.max(initial=0) or 1)
     intercept = past.at_means - past.means @ theta
     return old._replace(theta=theta, prior_variance=prior_variance, intercept=intercept).at_precision(past.precision)

@@ -30,7 +30,7 @@ _MOST_HALVINGS = 20
 
 def pruned(loss: Loss, state: State, penalties: Penalties, page: Page, baseline: float) -> Estimate:
     full = penalties.opened(state.estimate)
-    allowed, made = _chosen(state, penalties), page.Z @ full.theta + full.intercept
+    allowed, made = _chosen(state, penalties), page.Z.times(full.theta) + full.intercept
     rounding = sweeps.smoothing(loss, full.gap)
     curvatures = loss.expansion(made, page.y, rounding).safe_curvature
     h = page.weights * (np.average(curvatures, weights=page.weights) if loss.has_kink else curvatures)
@@ -48,32 +48,27 @@ def _chosen(state: State, penalties: Penalties) -> Host:
     gains = state.estimate.theta**2 * state.past.precision / state.estimate.dispersion
     price = max(_PRICE * min(state.past.rows, gains.sum()), _LEAST_PRICE)
     gains[penalties.unshrunk] = np.inf
-    ranked = np.argsort(-gains)[: np.count_nonzero(gains)]
-    costs = np.minimum(price / np.arange(1, len(ranked) + 1), _CLEAR_GAIN) - gains[ranked]
+    ranked = np.sort(gains[gains != 0])[::-1]
+    costs = np.minimum(price / np.arange(1, len(ranked) + 1), _CLEAR_GAIN) - ranked
     costs[: len(penalties.unshrunk)] = 0
-    size, chosen = int(np.argmin(np.append(0, np.cumsum(costs)))), np.zeros(len(gains), bool)
-    chosen[ranked[: int(min(size, penalties.constraints.cap))]] = chosen[penalties.unshrunk] = True
+    size = int(min(np.argmin(np.append(0, np.cumsum(costs))), penalties.constraints.cap))
+    chosen = gains > (least := ranked[size - 1] if size else np.inf)
+    chosen[np.flatnonzero(gains == least)[: size - np.count_nonzero(chosen)]] = chosen[penalties.unshrunk] = True
     return chosen
 
 
 def _nearest(full: Estimate, past: Past, penalties: Penalties, page: Page, allowed: Host) -> tuple[Estimate, Host]:
     """On those columns, with its predictions. The page has the full model's for targets, and curvatures for weights."""
-    columns = np.flatnonzero(allowed)
-    page = Page.of(page.Z[:, columns], page.y, page.weights, page.counts)
-    new = full._replace(
-        theta=full.theta[columns], variance=full.variance[columns], prior_variance=full.prior_variance[columns]
-    )
-    unseen, zeros = np.maximum(past.precision[columns] - page.squares_t @ page.weights, 0), np.zeros(len(columns))
+    unseen, zeros = np.maximum(past.precision - page.squares.sums(page.weights), 0), np.zeros(len(allowed))
+    new = full._replace(theta=full.theta * allowed)
     around = Past((unseen + 1 / new.prior_variance) * new.theta, unseen, zeros, zeros, 0, 0, 0)
     objective = ridge.Objective(Square(), Smoothing(1, 1), page, around, penalties.constraints)
-    made, theta = page.Z @ new.theta + new.intercept, np.zeros(len(allowed))
+    made = page.Z.times(new.theta) + new.intercept
     for _ in range(sweeps.MOST):
-        derivatives = page.weights * (made - page.y)
-        new, made, _, fall, *_ = ridge.step(objective, new, made, derivatives, page.weights, allowed[columns])
+        new, made, _, fall, *_ = ridge.step(objective, new, made, page.weights * (made - page.y), page.weights, allowed)
         if fall <= sweeps.TOLERANCE * past.rows * full.dispersion / 2:
             break
-    theta[columns] = new.theta
-    return full._replace(theta=theta, intercept=new.intercept), made
+    return new, made
 
 
 def _tempered(loss: Loss, page: Page, old: Estimate, made: Host, baseline: float) -> tuple[Estimate, Host]:
@@ -91,7 +86,9 @@ def _tempered(loss: Loss, page: Page, old: Estimate, made: Host, baseline: float
 def _covering(loss: Loss, rounding: Smoothing, page: Page, made: Host, variance: Host) -> float:
     """The shift under which a quantile covers its share of new rows."""
     derivatives = loss.expansion(made, page.y, rounding).derivative
-    return loss.best_shift(page.y - sweeps.left_out(page, made, derivatives, page.squares @ variance), page.weights)
+    return loss.best_shift(
+        page.y - sweeps.left_out(page, made, derivatives, page.squares.times(variance)), page.weights
+    )
 
 
 def _adding_up(loss: Loss, rounding: Smoothing, page: Page, made: Host) -> float:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from saew_jax._arrays import Host
 from saew_jax._losses import Loss
@@ -10,6 +11,7 @@ from saew_jax._losses.base import Smoothing
 
 from ..constraints import Constraints
 from ..solver import newton
+from ..threads import entrywise
 from .page import Page
 from .state import Estimate, Past
 
@@ -37,29 +39,41 @@ class Step(NamedTuple):
     fall: float  # of the objective
     means: Host  # of the columns, weighted by the curvature: zero without an intercept
     aim: Host  # the coefficients after its full length
-    gradient: Host  # there, to first order, of all but the penalties
-    derivatives: Host  # each row's part in that
+    pull: Host  # minus the objective's gradient there, to first order
+    derivatives: Host  # each row's part in that gradient
 
 
 def step(objective: Objective, old: Estimate, predictions: Host, g: Host, h: Host, is_free: Host) -> Step:
     """From each row's weighted derivative and curvature. The intercept follows, as if the columns were centred."""
     page, past, limits = objective.page, objective.past, objective.constraints
-    penalty, means, curvature, shift = 1 / old.prior_variance, past.means, past.curvature + h.sum(), 0.0
-    diagonal, miss = past.precision + penalty, past.miss(old.intercept, old.theta)
-    gradient = page.Z_t @ g + diagonal * old.theta - past.evidence
+    curvature, miss = past.curvature + h.sum(), past.miss(old.intercept, old.theta)
+    shift = -(g.sum() + past.curvature * miss) / curvature * limits.intercept
+    means = past.means
     if limits.intercept:
-        means = (page.Z_t @ h + past.curvature * means) / curvature
-        shift = -(g.sum() + past.curvature * miss) / curvature
-        gradient += past.curvature * miss * past.means + shift * curvature * means
+        means = daxpy(means, page.Z.sums(h / curvature), a=past.curvature / curvature)
+
+    def quadratic(pull: Host, precision: Host, evidence: Host, theta: Host, prior: Host) -> tuple[Host, Host]:
+        return (diagonal := precision + 1 / prior), pull + evidence - diagonal * theta
+
+    pull = daxpy(past.means, page.Z.sums(-g - shift * h), a=-past.curvature * (miss + shift) * limits.intercept)
+    diagonal, pull = entrywise(quadratic, pull, past.precision, past.evidence, old.theta, old.prior_variance)
     if limits.nonnegative:
-        is_free = is_free & ((old.theta > 0) | (gradient < 0))
-    move, change, residual = _solved(page, past, h, means, diagonal, -gradient, old.variance * is_free)
-    promised, change, start = curvature * shift**2 - gradient @ move, change + shift, objective.of_page(predictions)
+        is_free = is_free & ((old.theta > 0) | (pull > 0))
+    move, change, residual, gain = _solved(page, past, h, means, diagonal, pull, old.variance * is_free)
+    promised, change, start, aim = (
+        curvature * shift**2 + gain,
+        change + shift,
+        objective.of_page(predictions),
+        old.theta + move,
+    )
 
     def at(length: float) -> tuple[float, Host, Host]:
+        if not limits.nonnegative:
+            theta = aim if length == 1 else old.theta + length * move
+            return old.intercept + length * (shift - means @ move), theta, predictions + length * change
         theta = limits.projected(old.theta + length * move)
         intercept = old.intercept + length * shift - means @ (theta - old.theta)
-        return intercept, theta, page.Z @ theta + intercept if limits.nonnegative else predictions + length * change
+        return intercept, theta, page.Z.times(theta) + intercept
 
     def rise(length: float) -> float:
         intercept, theta, made = at(length)
@@ -69,30 +83,31 @@ def step(objective: Objective, old: Estimate, predictions: Host, g: Host, h: Hos
 
     is_exact = objective.loss.is_quadratic and not limits.nonnegative
     length, risen = (1.0, -promised / 2) if is_exact else newton.searched(rise, 0, promised)
-    (intercept, theta, made), aim = at(length), old.theta + move
+    intercept, theta, made = at(length)
     new = old._replace(theta=theta, intercept=np.float64(intercept))
-    return Step(new, made, start, -risen, means, aim, -residual - penalty * aim, g + h * change)
+    return Step(new, made, start, -risen, means, aim, residual, g + h * change)
 
 
 def _solved(
     page: Page, past: Past, h: Host, means: Host, diagonal: Host, residual: Host, preconditioner: Host
-) -> tuple[Host, Host, Host]:
-    """The move of the coefficients, that of the predictions, and what is left of the `residual`."""
-    move, change, apart, way = np.zeros(len(means)), np.zeros(len(h)), past.means - means, preconditioner * residual
+) -> tuple[Host, Host, Host, float]:
+    """The move of the coefficients, that of the predictions, what is left of the `residual`, and twice the fall.
+
+    `daxpy(x, y, a)` adds a x to y in place.
+    """
+    move, change, way, scaled = np.zeros(len(means)), np.zeros(len(h)), preconditioner * residual, np.empty(len(means))
     size, total = residual @ way, 0.0
     for count in range(1, _MOST_PRODUCTS + 1):
-        made = page.Z @ way - means @ way
-        product = page.Z_t @ (h * made) + diagonal * way + past.curvature * (apart @ way) * past.means
+        made = page.Z.times(way) - (level := means @ way)
+        product = daxpy(np.multiply(diagonal, way, out=scaled), page.Z.sums(h * made))
+        product = daxpy(past.means, product, a=past.curvature * (past.means @ way - level))
         if not (curvature := way @ product) > 0:
             break
         length = size / curvature
-        move += length * way
-        change += length * made
-        residual -= length * product
+        move, change, residual = daxpy(way, move, a=length), change + length * made, daxpy(product, residual, a=-length)
         total += length * size
         if count * length * size <= _DIMINISHING * total:
             break
-        scaled, last = preconditioner * residual, size
-        size = residual @ scaled
-        way = scaled + size / last * way
-    return move, change, residual
+        last, size = size, residual @ np.multiply(preconditioner, residual, out=scaled)
+        way, scaled = daxpy(way, scaled, a=size / last), way
+    return move, change, residual, total

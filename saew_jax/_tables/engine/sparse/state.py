@@ -7,6 +7,7 @@ from scipy import sparse
 
 from saew_jax._arrays import Host
 
+from ..threads import entrywise
 from . import prior
 from .basis import Basis
 
@@ -29,8 +30,14 @@ class Past(NamedTuple):
         return intercept + self.means @ theta - self.at_means
 
     def discounted(self, decay: float) -> "Past":
+        if decay == 1:
+            return self
         sums = self.evidence * decay, self.precision * decay, self.noise * decay**2
         return Past(*sums, self.means, self.at_means, self.curvature * decay, self.rows * decay)
+
+
+def posterior_variance(prior_variance: Host, precision: Host) -> Host:
+    return prior_variance / (1 + precision * prior_variance)
 
 
 class Estimate(NamedTuple):
@@ -44,7 +51,8 @@ class Estimate(NamedTuple):
     gap: float  # the mean distance of a residual from the best constant, for a loss with a kink
 
     def at_precision(self, precision: Host) -> "Estimate":
-        return self._replace(variance=self.prior_variance / (1 + precision * self.prior_variance))
+        (variance,) = entrywise(lambda *each: [posterior_variance(*each)], self.prior_variance, precision)
+        return self._replace(variance=variance)
 
     @property
     def freedom(self) -> float:

@@ -13,6 +13,7 @@ every column in the row.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from saew_jax._arrays import Host
 from saew_jax._losses import Loss
@@ -20,6 +21,7 @@ from saew_jax._losses.base import FIRST_SMOOTHING, MAX_STEP, Expansion, Smoothin
 from saew_jax._losses.kinked import MEAN_GAP
 
 from ..solver.objective import trimmed_max
+from ..threads import entrywise
 from . import ridge
 from .page import Page
 from .penalties import Penalties
@@ -64,7 +66,7 @@ class Sweep(NamedTuple):
 def sweep(problem: Problem, page: Page, old: Estimate, predictions: Host) -> Sweep:
     loss, past, before, penalties = problem
     old, rows = penalties.opened(old), len(page.y)
-    share, v = rows / (rows + min(past.rows, _STEADYING_ROWS)), page.squares @ old.variance
+    share, v = rows / (rows + min(past.rows, _STEADYING_ROWS)), page.squares.times(old.variance)
     found = loss.expansion(predictions, page.y, smoothing(loss, old.gap))
     if loss.has_kink:
         residuals = page.y - (as_new := left_out(page, predictions, found.derivative, v))
@@ -75,7 +77,7 @@ def sweep(problem: Problem, page: Page, old: Estimate, predictions: Host) -> Swe
     # Under its true curvature, a row that is far off would pull on its columns without limit once it is past.
     h = page.weights * found.safe_curvature
     sureness, rounding = 1 / (1 + h * v), smoothing(loss, old.gap)
-    c = past.precision + page.squares_t @ (h * sureness)
+    c = daxpy(past.precision, page.squares.sums(h * sureness))
     objective = ridge.Objective(loss, rounding, page, past, penalties.constraints)
     step = ridge.step(objective, old.at_precision(c), predictions, page.weights * found.derivative, h, c > 0)
 
@@ -89,11 +91,9 @@ def sweep(problem: Problem, page: Page, old: Estimate, predictions: Host) -> Swe
     curvature = past.curvature + h.sum()
     dispersion = max(each * latest + (1 - each) * before.dispersion for each in (share, h.sum() / curvature))
     least = (_EXACT * penalties.unit) ** 2 * h.sum() / page.counts.sum()
-    # A column that has not occurred is opened anew when it does, at its own scale.
-    new = step.estimate._replace(dispersion=np.maximum(dispersion, least), prior_variance=old.prior_variance * (c > 0))
-    m, noise = step.aim - step.gradient / np.where(c > 0, c, np.inf), past.noise + page.squares_t @ noises
-    # At the minimum this is c m. Short of it, columns that go together would each keep the same residual in their m.
-    evidence = np.divide(new.theta, new.variance, out=c * m, where=new.theta != 0)
+    m, evidence, prior_variance = entrywise(_read, c, step.aim, step.pull, *step.estimate[:3])
+    new = step.estimate._replace(dispersion=np.maximum(dispersion, least), prior_variance=prior_variance)
+    noise = daxpy(past.noise, page.squares.sums(noises))
     at_means = new.intercept + step.means @ new.theta
     learned = Past(evidence, c, noise, step.means, at_means, curvature, past.rows + rows)
     # Outliers swell the loss, and an outlier that is not fitted yet swells the dispersion.
@@ -102,6 +102,13 @@ def sweep(problem: Problem, page: Page, old: Estimate, predictions: Host) -> Swe
     moves = h * (step.predictions - predictions) ** 2
     further = np.sum(moves / (sureness * sureness)) / moves.sum() if moves.any() else 1
     return Sweep(new, learned, m, step.predictions, step.fall * further / whole)
+
+
+def _read(c: Host, aim: Host, pull: Host, theta: Host, variance: Host, prior: Host) -> tuple[Host, Host, Host]:
+    """m, the evidence, and the prior variance: a column that has not occurred is opened anew, at its own scale."""
+    m = aim + (pull + aim / prior) / np.where(c > 0, c, np.inf)
+    # At the minimum this is c m. Short of it, columns that go together would each keep the same residual in their m.
+    return m, np.divide(theta, variance, out=c * m, where=theta != 0), prior * (c > 0)
 
 
 def left_out(page: Page, predictions: Host, derivatives: Host, v: Host) -> Host:
