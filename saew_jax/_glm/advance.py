@@ -55,7 +55,9 @@ def _with_block(state: State, given: rows.Given) -> State:
 
     if is_shared(params):
         targets = square.TargetRows(_numbers(tally), tally.has_gaps, before.counts.weight.value * decay, weights, seen)
-        new = _stacked(square.learn(_only(state.solutions), _only(state.memories), Block(X, Y, w, decay), targets))
+        new = _stacked(
+            square.learn(_only(state.solutions), _only(state.memories), Block(X, Y, w, decay), targets, tally.step)
+        )
     else:
         each = state.solutions, state.memories, Y.T, weights
         new = expansion.learn(params, arriving, each, seen, tally.step)

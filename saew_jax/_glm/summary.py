@@ -96,9 +96,17 @@ class Summary(NamedTuple):
 
     def correlations(self) -> tuple[Array, Array]:
         """G, of the columns, and b, of each target with them. A constant has a correlation of 0 with the others."""
-        scale = jnp.where(self.spread > 0, ratio(self.unit, self.spread), 0)
-        both = self.covariance.value * scale[: self.dim, None] * scale[None]
+        both = self.covariance.value * self._to_standard[: self.dim, None] * self._to_standard[None]
         return jnp.where(jnp.eye(self.dim, dtype=bool), 1, both[:, : self.dim]), both[:, self.dim :].T
+
+    def variances(self, coefficients: Array) -> Array:
+        """theta' G theta for each row, without forming G."""
+        scaled = coefficients * self._to_standard[None, : self.dim]
+        return jnp.sum(matmul(scaled, self.covariance.value)[:, : self.dim] * scaled, 1)
+
+    @property
+    def _to_standard(self) -> Array:
+        return jnp.where(self.spread > 0, ratio(self.unit, self.spread), 0)
 
     def discounted(self, decay: Array) -> "Summary":
         return self._replace(weight=self.weight.times(decay))

@@ -161,3 +161,35 @@ def test_held_rows_show_the_columns_of_all_rows():
     state = learned("square", X, X @ THETA + 0.5 * np.random.default_rng(1).normal(size=4096), max_rows=256)
     assert_near(state, THETA)
     assert state.standard_error.max() < 0.02
+
+
+@jax.jit
+def row_by_row(state, X, y):
+    """With each row's forecast."""
+    return jax.lax.scan(lambda state, row: (glm.step(state, row), state.predict(row[0])), state, (X, y))
+
+
+def test_single_rows_follow_a_sweep_at_every_row_and_meet_a_surprise_at_once():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, NARROW)) @ np.linalg.cholesky(0.8 ** abs(np.subtract(*np.indices((NARROW,) * 2)))).T
+    X[:, -1] = np.arange(3000) >= 2500
+    truth = X[:, [0, 1, 3, -1]] @ [1, -1, 0.5, 20]
+    y, start = truth + rng.normal(size=3000), glm.init(glm.Params(NARROW))
+    state, forecasts = row_by_row(start, X, y)
+    # Blocks always sweep, and a row of no weight changes nothing else.
+    pairs = np.stack([X, X], 1), np.stack([y, y], 1), np.tile([1.0, 0], (3000, 1))
+    swept, expected = jax.lax.scan(lambda now, two: (glm.step(now, two), now.predict(two[0][0])), start, pairs)
+    regrets = [np.sum((each - truth)[200:2500] ** 2) for each in (forecasts, expected)]
+    assert regrets[0] < 1.1 * regrets[1]
+    assert np.all(abs(forecasts - expected)[2502:] < 1)
+    assert np.all(abs(state.estimate - swept.estimate) < state.standard_error / 2)
+
+
+def test_between_sweeps_a_row_is_a_step_of_recursive_least_squares():
+    X, rng = np.random.default_rng(0).normal(size=(4001, NARROW)), np.random.default_rng(1)
+    y = X.sum(1) + rng.normal(size=4001)
+    before = glm.step(glm.init(glm.Params(NARROW)), (X[:-1], y[:-1]))
+    after = glm.step(before, (X[-1], y[-1]))
+    old, new = (np.linalg.lstsq(np.column_stack([X, np.ones(4001)])[:n], y[:n])[0][:-1] for n in (4000, 4001))
+    assert np.array_equal(after.solutions.posterior.tau, before.solutions.posterior.tau)
+    assert np.linalg.norm(after.estimate - before.estimate - (new - old)) < 0.15 * np.linalg.norm(new - old)
