@@ -30,7 +30,7 @@ _PAGE_VALUES, _SMALL_PAGE_VALUES = 2**22, 2**20
 # in a number of rows that is one of these.
 _PAGE_ROWS = 4096, 2048, 1024
 # A narrow page is mostly fixed costs. After this many rows, when the model hardly moves, it has the second number.
-_LONG_STREAM, _LONG_PAGE_ROWS = 2**19, 16_384
+_LONG_STREAM, _LONG_PAGE_ROWS = 2**17, 16_384
 # A sparse page costs O(dim) beyond its entries, and is shuffled, so it is long. It ends with the row that reaches this
 # many entries, and has this many rows at least and at most.
 _PAGE_ENTRIES, _SPARSE_PAGE_ROWS = 4_000_000, (256, 2**19)

@@ -27,18 +27,21 @@ _SHORT = 2048
 
 def learn(config: Config, old: Stream, rows: Rows, is_last: bool, mesh: Mesh | None) -> Stream:
     """Learn from a page, and keep no view of it. After the last one, the state is only fit to be read."""
-    every = 2 if config.has_many_targets and not config.uses_grid else 1  # a solve for each target is dear
+    # A solve for each target is dear. And once a stream has more pages, its first rows count for little.
+    every = 2 if not config.uses_grid and (config.has_many_targets or not is_last) else 1
     new, pages = old, schedule.short_pages(old.summary.rows, len(rows.y), every)
     if config.is_entrywise:
         (new, rows), pages = _in_vocabulary(config, old, rows), [(0, len(rows.y))]
         rows = rows if config.half_life else rows.shuffled(old.summary.rows)  # which hides their order
         config = vocabulary.inner(config, new.vocabulary)
     forecasts = np.empty((len(config.losses), len(rows.y)))
-    with_page = _with_solver_leading if config.solves_in_stream else _with_learner_leading
     for start, stop in pages:
         page = rows.cut(start, stop)
-        new, forecasts[:, start:stop] = _predicted(config, new, page, mesh)
-        new = with_page(config, new, page, is_last and stop == len(rows.y))
+        new, forecasts[:, start:stop], made = _predicted(config, new, page, mesh)
+        if config.solves_in_stream:
+            new = _with_solver_leading(config, new, page, made, is_last and stop == len(rows.y))
+        else:
+            new = _with_learner_leading(config, new, page, is_last and stop == len(rows.y))
     history = progressive.update(config, old.history, old.summary.target, rows, forecasts, old.shares(config))
     return new._replace(history=history)
 
@@ -59,8 +62,8 @@ def _in_vocabulary(config: Config, old: Stream, rows: Rows) -> tuple[Stream, Row
     return new, vocabulary.renumbered(config, new.vocabulary, rows)
 
 
-def _predicted(config: Config, old: Stream, rows: Rows, mesh: Mesh | None) -> tuple[Stream, Host]:
-    """The forecasts, (heads, rows). The moments count the rows, and any online learner learns them."""
+def _predicted(config: Config, old: Stream, rows: Rows, mesh: Mesh | None) -> tuple[Stream, Host, Host | None]:
+    """The forecasts, (heads, rows), and any that the solutions made. The moments and any learner take the rows."""
     before, learners, summary = old.summary, old.learners, summaries.counted(config, old.summary, rows)
     units, forecasts = summaries.units(config, summary), np.zeros((len(config.losses), len(rows.y)))
     if config.uses_grid:
@@ -70,15 +73,16 @@ def _predicted(config: Config, old: Stream, rows: Rows, mesh: Mesh | None) -> tu
         learners, forecasts = grid.learn(config, learners, rows, units, summary.row_weight, before.rows, mesh)
     elif learners:
         learners, forecasts = sparse.learn(config, learners, rows, units)
+    made = None
     if not old.is_online.all():
         X = tables.table(rows.X, config.dim)
         made = linear.predictions([each.model for each in old.solutions], X, summary.origin)
         forecasts = np.where(old.is_online[:, None], forecasts, config.loss.own_predictions(made.T).T)
-    return old._replace(summary=summary, learners=learners), forecasts
+    return old._replace(summary=summary, learners=learners), forecasts, made
 
 
-def _with_solver_leading(config: Config, old: Stream, rows: Rows, is_last: bool) -> Stream:
-    new = old._replace(summary=summaries.sampled(config, old.summary, rows, old.solutions))
+def _with_solver_leading(config: Config, old: Stream, rows: Rows, made: Host | None, is_last: bool) -> Stream:
+    new = old._replace(summary=summaries.sampled(config, old.summary, rows, old.solutions, made=made))
     is_full = new.summary.sample.size >= _capacity(config, new)
     if not (is_last or is_full or schedule.is_due(config, new.summary.rows, new.solved)):
         return new

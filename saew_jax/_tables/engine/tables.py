@@ -144,6 +144,7 @@ def _rare_squares(z: Host) -> Host:
 
 def gram(X: Host, y: Host, weights: Host, origin: Host, chosen: Host) -> Host:
     """Of [1, X - origin, y] over the `chosen` rows, by their numbers, in float64."""
+    cost = len(origin) * (3 + len(origin) // threads.PRODUCTS_PER_VALUE)  # three passes, and the product
 
     def of_half(half: slice) -> Host:
         rows, total = chosen[half], np.zeros((len(origin) + 2,) * 2)
@@ -158,7 +159,7 @@ def gram(X: Host, y: Host, weights: Host, origin: Host, chosen: Host) -> Host:
         total[1:-1, :: len(total) - 1] = total[:: len(total) - 1, 1:-1].T
         return total
 
-    return np.sum(threads.in_halves(of_half, len(chosen), len(origin) ** 2 // threads.PRODUCTS_PER_VALUE), 0)
+    return np.sum(threads.in_halves(of_half, len(chosen), cost), 0)
 
 
 def _subtract(X: Host, centre: Host) -> None:

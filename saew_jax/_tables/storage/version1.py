@@ -1,4 +1,4 @@
-"""The migration from version 1, which release 730d338 wrote.
+"""The migration from version 1, which the first release of 0.1.0 wrote.
 
 That version holds no model, so the last page is solved here. Its arrays are first given the names of version 2. It had
 no sample: its quadratic summary of the earlier rows stands for them, and the sample starts empty. Its grid no longer

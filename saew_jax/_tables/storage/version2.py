@@ -1,4 +1,4 @@
-"""The migration of a learning state from version 2, which release 460fb67 wrote.
+"""The migration of a learning state from version 2, which the second release of 0.1.0 wrote.
 
 Most arrays keep their names. Beside a refit, that version also ran SAEW's grid and a diagonal expert, and mixed them by
 BOA. The grid only made forecasts, and is left out. The diagonal expert's evidence starts the sparse learner. On a

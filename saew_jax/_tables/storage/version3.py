@@ -1,4 +1,4 @@
-"""The migration of a header's columns from versions 2 and 3, which releases 460fb67 and 0.2.0 wrote.
+"""The migration of a header's columns from versions 2 and 3, which releases 0.1.0 and 0.2.0 wrote.
 
 They had a list of *features*, with one for each column of a calendar. The command's recipe had units and dates.
 """

@@ -10,7 +10,7 @@ from benchmarks import problems, sparse_kinds, sparse_peers, sparse_tables
 from benchmarks.tasks import mean_loss
 from saew_jax._losses.base import FIRST_SMOOTHING
 from saew_jax._losses.square import Square
-from saew_jax._tables.engine import config
+from saew_jax._tables.engine import config, threads
 from saew_jax._tables.engine.constraints import Constraints
 from saew_jax._tables.engine.sparse import State, active, prior, ridge
 from saew_jax._tables.engine.sparse.page import Page
@@ -125,3 +125,29 @@ def test_columns_that_a_page_lacks_may_sit_it_out(options, monkeypatch):
     assert not np.array_equal(found.coef, whole.coef)
     assert loss(found.coef, found.intercept) == pytest.approx(loss(whole.coef, whole.intercept), rel=0.03)
     assert found.coef.min() >= 0 or not options.get("nonnegative")
+
+
+@pytest.mark.parametrize("loss", ["square", "logistic"])
+def test_blocks_and_threads_change_only_the_rounding(loss, monkeypatch):
+    table = sparse_kinds.draw("tf-idf", loss, 0.3, 0, 6000, 3000)
+    monkeypatch.setattr(config, "_PAGE_ENTRIES", 60_000)
+    whole = fitted(table)
+    monkeypatch.setattr(threads, "_ENTRIES", 256)
+    monkeypatch.setattr(threads, "WORTH_SHARING_SPARSE", 1000)
+    np.testing.assert_allclose(np.append(*fitted(table)), np.append(*whole), atol=1e-6)
+
+
+def test_a_near_tie_between_the_scales_moves_the_shares_little():
+    """If one of them took all, each sweep could undo the last."""
+    rng = np.random.default_rng(0)
+    c, scale, effects, errors = (
+        rng.lognormal(1, 1, 20_000),
+        rng.lognormal(0, 0.3, 20_000),
+        *rng.normal(size=(2, 20_000)),
+    )
+    trusts = []
+    for power in np.linspace(0, 1, 101):
+        cavities = prior.Cavities((effects / scale**power * c**0.5 + errors) ** 2, c, np.ones(len(c)))
+        found, _ = prior.fitted(prior.FIRST_MIXTURES, np.full(2, 100.0), np.stack([scale, scale**0]), cavities)
+        trusts.append(found.trust[0])
+    assert (trusts[0], trusts[-1]) == (0, 1) and abs(np.diff(trusts)).max() < 0.2

@@ -120,11 +120,12 @@ class Design:
     def fixed_gram(self, indices: Host, Z: Columns, weights: Host) -> Host:
         """For weights that are the same in every call, so that the last large one can serve again."""
         known, matrix = self._gram
-        if not np.isin(indices, known).all():
-            known, matrix = indices, gram(Z, weights)
-            self._gram = max(self._gram, (known, matrix), key=lambda each: len(each[0]))
         slots = np.searchsorted(known, indices)
-        return matrix[np.ix_(slots, slots)]
+        if slots[-1] < len(known) and np.array_equal(known[slots], indices):
+            return matrix[np.ix_(slots, slots)]
+        matrix = gram(Z, weights)
+        self._gram = max(self._gram, (indices, matrix), key=lambda each: len(each[0]))
+        return matrix.copy()
 
     @functools.cached_property
     def _by_column(self) -> sparse.csr_array:

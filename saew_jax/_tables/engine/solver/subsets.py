@@ -43,6 +43,8 @@ def best(objective: Objective, start: Candidate, largest: float, thorough: bool)
         if any(np.array_equal(support(theta), support(other.theta)) for other in tried):
             break
         tried.append(last := _fitted(objective, theta, last))
+        if not thorough and np.array_equal(support(theta), support(start.theta)):
+            break
     dispersion = min(each.dispersion for each in tried)
 
     def criterion(each: Candidate) -> float:

@@ -35,7 +35,7 @@ class Active(NamedTuple):
         if isinstance(Z, np.ndarray) or self.mask.all():
             return Z
         numbers = np.cumsum(self.mask, dtype=np.int32) - 1
-        return Csr(Z.indptr, entrywise(lambda at: [numbers.take(at)], Z.indices)[0], Z.data).matrix(len(self.columns))
+        return Csr(Z.indptr, entrywise(lambda at: [numbers[at]], Z.indices)[0], Z.data).matrix(len(self.columns))
 
     def taken(self, state: State, decay: float) -> tuple[Past, Estimate]:
         """With the past discounted, and the other coefficients held where they are."""

@@ -51,7 +51,7 @@ def _chosen(state: State, penalties: Penalties) -> Host:
     ranked = np.sort(gains[gains != 0])[::-1]
     costs = np.minimum(price / np.arange(1, len(ranked) + 1), _CLEAR_GAIN) - ranked
     costs[: len(penalties.unshrunk)] = 0
-    size = int(min(np.argmin(np.append(0, np.cumsum(costs))), penalties.constraints.cap))
+    size = int(min(int(np.argmin(np.append(0, np.cumsum(costs)))), penalties.constraints.cap))
     chosen = gains > (least := ranked[size - 1] if size else np.inf)
     chosen[np.flatnonzero(gains == least)[: size - np.count_nonzero(chosen)]] = chosen[penalties.unshrunk] = True
     return chosen

@@ -140,13 +140,14 @@ def sampled(
     solutions: Sequence[Solution],
     columns: Moments | None = None,
     seed: int | None = None,
+    made: Host | None = None,
 ) -> Summary:
-    """The second half: the rows are offered to the sample."""
+    """The second half: the rows are offered to the sample. The solutions' predictions may have been `made` already."""
     new, columns = samples.arriving(rows, old.rows, len(solutions)), columns or old.columns
     if not old.sample.threshold:
         return old._replace(sample=old.sample._replace(parts=(*old.sample.parts, new._replace(rows=joined([rows])))))
     weights = new.weights(config, old.rows)
-    signals = _signals(config, old, rows, solutions, columns, columns.latest_radius)
+    signals = _signals(config, old, rows, solutions, columns, columns.latest_radius, made)
     larger, draw = samples.admitted(old.sample, new, weights, signals, seed or old.rows)
     return old._replace(sample=larger, dropped=_dropped(config, old, rows, weights, signals, draw))
 
@@ -175,10 +176,16 @@ def thinned(
 
 
 def _signals(
-    config: Config, summary: Summary, rows: Rows, solutions: Sequence[Solution], columns: Moments, radius: Host
+    config: Config,
+    summary: Summary,
+    rows: Rows,
+    solutions: Sequence[Solution],
+    columns: Moments,
+    radius: Host,
+    made: Host | None = None,
 ) -> Signals:
     X = tables.table(rows.X, config.dim)
-    made = linear.predictions([each.model for each in solutions], X, summary.origin)
+    made = linear.predictions([each.model for each in solutions], X, summary.origin) if made is None else made
     derivatives, _, _, curvatures = (each.T for each in linear.expansion(config, solutions, made, rows.y))
     return Signals(derivatives, curvatures, tables.rarities(X, columns.mean, columns.inverse_sd, radius))
 
