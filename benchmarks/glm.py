@@ -128,11 +128,37 @@ def scale(options: argparse.Namespace) -> Rows:
 def speed(options: argparse.Namespace) -> Rows:
     for dim, d0 in ((50, 5), (500, 5), (500, 300)):
         X, y, _ = Simulation(rows=20_480, dim=dim, d0=d0).draw(0, np.float32)
-        calls: dict[str, Any] = {"sgd": functools.partial(peers.sgd(1e-3, 1e-4).fit, X, y)}
+        calls: dict[str, Any] = {"sgd": functools.partial(peers.sgd_pass, X, y, "square", *peers.SGD_PASS)}
         calls |= {str(block): functools.partial(streamed, X, y, block) for block in (BLOCK, 2048)}
         calls["logistic"] = functools.partial(streamed, X, y > 0, 2048, loss="logistic")
-        sgd, *ours = (seconds for seconds, _ in report.race(calls, 3).values())
+        sgd, *ours = (seconds for seconds, _ in report.race(calls, 5).values())
         yield [dim, d0, sgd, *(seconds / sgd for seconds in ours)]
+
+
+@jax.jit
+def _recursive_ridge(X: jax.Array, y: jax.Array) -> jax.Array:
+    def step(carry: tuple[jax.Array, jax.Array], row: tuple[jax.Array, jax.Array]) -> tuple[Any, None]:
+        (inverse, theta), (x, target) = carry, row
+        gain = (image := inverse @ x) / (1 + x @ image)
+        return (inverse - jax.numpy.outer(gain, image), theta + gain * (target - x @ theta)), None
+
+    return jax.lax.scan(step, (jax.numpy.eye(X.shape[1]), 0 * X[0]), (X, y))[0][1]
+
+
+def limits(options: argparse.Namespace) -> Rows:
+    """Beside the least that the same steps could cost."""
+    for case, block, name, peer in (
+        (Simulation(5000, 100), 1, "a recursive ridge", _recursive_ridge),
+        (Simulation(5000, 100, 30, 0.3, 0.9), 1, "a recursive ridge", _recursive_ridge),
+        (Simulation(102_400, 1000, 10, 0.3), 2048, "X' X", jax.jit(lambda X, y: X.T @ X)),
+    ):
+        X, y = jax.device_put(case.draw(0, np.float32)[:2])
+        calls: dict[str, Any] = {
+            "glm": functools.partial(streamed, X, y, block),
+            name: lambda: peer(X, y).block_until_ready(),
+        }  # noqa: B023
+        ours, theirs = (seconds for seconds, _ in report.race(calls, 5).values())
+        yield [case.dim, case.d0, block, 1e6 * ours / case.rows, name, ours / theirs]
 
 
 def _lear(X: np.ndarray, Y: np.ndarray) -> None:
@@ -161,6 +187,7 @@ PARTS: dict[report.Part, str] = {
     series: "200 series|seconds|ratio|error|largest gap from vmap",
     scale: "500,000 x 500|seconds|over a tenth's|GB|over a tenth's",
     speed: f"columns|that matter|SGD, seconds|blocks of {BLOCK}|of 2,048|logistic, of 2,048",
+    limits: "columns|that matter|block|microseconds a row|peer|time over the peer's",
     prices: "|".join(["market", *map(str, lear.MEMBERS), "mixed", "seconds", "LEAR's", "ratio"]),
 }
 

@@ -1,4 +1,4 @@
-"""The time of the SAEW grid, beside the latest release, one pass of SGD, and this machine's limit."""
+"""The time of the SAEW grid, beside one pass of SGD and this machine's limit."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -11,7 +11,7 @@ import optax
 import saew_jax
 from saew_jax import auto, ball, optim, saew
 
-from . import peers, release, report
+from . import peers, report
 from .problems import Simulation
 
 Rows = Iterator[list[Any]]
@@ -64,34 +64,12 @@ CASES: dict[str, Callable[[], Job]] = {
 }
 
 
-@functools.lru_cache(1)
-def _job(name: str) -> Job:
-    return CASES[name]()
-
-
-def _seconds(name: str, is_cold: bool = False) -> tuple[float, float]:
-    """Until the call returns, which it does once it has compiled, and until its results are ready."""
-    job = _job(name)
-    if is_cold:
+def compiling() -> Rows:
+    """A cold call less a warm one."""
+    for name, case in CASES.items():
         jax.clear_caches()
-    returned, results = report.timed(job)
-    return returned, returned + report.timed(lambda: jax.block_until_ready(results))[0]
-
-
-def releases() -> Rows:
-    """The two take turns. Compilation is a cold call less a warm one."""
-    print(f"On {jax.devices()[0].device_kind}.")
-    if not release.is_at_hand(release.LATEST):
-        print("This copy has no git history, so it is set beside itself.")
-    with (
-        release.process(release.LATEST if release.is_at_hand(release.LATEST) else None) as old,
-        release.process(None) as new,
-    ):
-        for name in CASES:
-            cold = np.median([[call(_seconds, name, True) for call in (old, new)] for _ in range(3)], 0)
-            warm = np.median([[call(_seconds, name) for call in (old, new)] for _ in range(7)], 0)
-            compiling, running = (cold - warm)[:, 0], warm[:, 1]
-            yield [name, running[1], running[0] / running[1], compiling[1], compiling[1] / compiling[0]]
+        cold, warm = (report.timed(lambda job=job: jax.block_until_ready(job()))[0] for job in [case()] * 2)  # type: ignore[misc]
+        yield [name, warm, cold - warm]
 
 
 @jax.jit
@@ -108,7 +86,7 @@ def limit() -> Rows:
         jobs: dict[str, Job] = {
             "auto": _scan(dim),
             "limit": functools.partial(_passes, jax.device_put(X), y[:INSTANCES]),
-            "SGD": functools.partial(peers.sgd_pass, X, y, "square", 1e-3, 1e-3),
+            "SGD": functools.partial(peers.sgd_pass, X, y, "square", *peers.SGD_PASS),
         }
         timings = report.race({name: lambda job=job: jax.block_until_ready(job()) for name, job in jobs.items()}, 7)  # type: ignore[misc]
         grid, one_pass, sgd = (1e9 * seconds / X.size for seconds, _ in timings.values())
@@ -116,10 +94,9 @@ def limit() -> Rows:
 
 
 PARTS: dict[report.Part, str] = {
-    releases: "case|seconds|times as fast as the release|compiling, seconds|over the release's",
+    compiling: "case|seconds|compiling, seconds",
     limit: "columns|auto|one pass|auto, in passes|SGD|the whole grid, in passes of SGD",
 }
 
 if __name__ == "__main__":
-    release.share_accelerator()
     report.main(PARTS, __doc__)

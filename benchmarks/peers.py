@@ -115,6 +115,10 @@ def abess(X: np.ndarray, y: np.ndarray, logistic: bool = False, largest: int | N
     return coef, intercept
 
 
+# The rate and the penalty of the pass by which times are divided.
+SGD_PASS = 1e-3, 1e-3
+
+
 def sgd(rate: float, penalty: float) -> SGDRegressor:
     return SGDRegressor(penalty="l1", eta0=rate, alpha=penalty, max_iter=1, tol=None, shuffle=False)
 

@@ -3,7 +3,6 @@
 import contextlib
 import multiprocessing
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -12,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-LATEST = "ebf4d7a"
+LATEST = "ebf4d7a"  # the commit of 0.2.0
 Caller = Callable[..., Any]
 _ROOT = Path(__file__).parent.parent
 
@@ -38,15 +37,6 @@ def process(commit: str | None) -> Iterator[Caller]:
 def share_accelerator() -> None:
     """Call it before JAX starts, or else the first process takes most of a GPU's memory."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-
-
-def is_at_hand(commit: str) -> bool:
-    """A copy of the files has no history."""
-    command = ["git", "cat-file", "-e", commit]
-    return (
-        bool(shutil.which("git"))
-        and not subprocess.run(command, cwd=_ROOT, capture_output=True, check=False).returncode
-    )
 
 
 def _package() -> Path:

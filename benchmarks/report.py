@@ -56,6 +56,12 @@ def race(calls: Mapping[str, Callable[[], Any]], repeats: int) -> dict[str, tupl
     return {name: (float(np.median([r[name][0] for r in rounds])), rounds[-1][name][1]) for name in calls}
 
 
+def peak() -> float:
+    """This process's memory in GB, on Linux."""
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e9
+
+
 def isolated(code: str, *arguments: Any) -> dict[str, Any]:
     """Run code in a new process, on Linux. Return the dict `found` that it fills, its peak `GB` and its `wall` time."""
     ending = """

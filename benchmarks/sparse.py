@@ -26,13 +26,8 @@ _WABBIT = {
     ],
 }
 
-_HASHED = """import numpy as np, saew_jax
-from benchmarks.problems import hashed_chunks
-from benchmarks.report import timed
-rows, dim = map(int, sys.argv[1:])
-saew_jax.fit(hashed_chunks(20_000, dim))
-making = timed(lambda: sum(1 for _ in hashed_chunks(rows, dim)))[0]
-found['s'] = timed(lambda: saew_jax.fit(hashed_chunks(rows, dim)))[0] - making"""
+_HASHED = """from benchmarks.problems import hashed_seconds
+found['s'] = hashed_seconds(*map(int, sys.argv[1:]))"""
 
 
 def _contest(table: Table, loss: Loss) -> dict[str, tuple[float, peers.Linear]]:

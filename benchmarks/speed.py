@@ -104,6 +104,7 @@ def learners() -> Rows:
     tuned = int(np.argmin([error(each, theta) for each in grid.sparse_estimate]))
     params = replace(params, alpha=grid.params.alpha[tuned], B=grid.params.B[tuned])
     calls: dict[str, Callable[[], Any]] = {
+        "a pass": lambda: peers.sgd_pass(X, y, "square", *peers.SGD_PASS)[0],
         "SGDRegressor": lambda: peers.sgd(*best).fit(X, y).coef_,
         "saew": lambda: np.asarray(saew_jax.scan(saew, saew.init(params), X, y).state.sparse_estimate),
         "auto": lambda: np.asarray(saew_jax.scan(auto, auto.init(auto.Params(500)), X, y).state.sparse_estimate),
@@ -111,7 +112,7 @@ def learners() -> Rows:
         "fit": lambda: saew_jax.fit(X, y).coef,
     }
     timings = report.race(calls, 7)
-    yield from ([name, time / timings["SGDRegressor"][0], error(coef, theta)] for name, (time, coef) in timings.items())
+    yield from ([name, time / timings["a pass"][0], error(coef, theta)] for name, (time, coef) in timings.items())
 
 
 def dense() -> Rows:
@@ -122,7 +123,7 @@ def dense() -> Rows:
             y = (np.random.default_rng(0).random(len(y)) < expit(X @ (5 * theta).astype(X.dtype))).astype(X.dtype)
         calls: dict[str, Callable[[], Any]] = {
             "fit": functools.partial(saew_jax.fit, X, y, **options),
-            "SGD": functools.partial(peers.sgd_pass, X, y, loss, 1e-3, 1e-3),
+            "SGD": functools.partial(peers.sgd_pass, X, y, loss, *peers.SGD_PASS),
         }
         ours, sgd = (seconds for seconds, _ in report.race(calls, 7).values())
         limit = report.race({"": functools.partial(X.dot, X[0])}, 5)[""][0]

@@ -10,7 +10,8 @@ from sklearn.linear_model import MultiTaskLassoCV
 
 import saew_jax
 
-from . import release, report
+from . import report
+from .glm import streamed
 from .problems import Simulation
 
 _TARGETS, _LOOPED = 500, 10
@@ -48,12 +49,8 @@ def _multi_task(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
 
 def targets() -> Iterator[list[Any]]:
     """The errors are those of the targets on which the loops are timed."""
-    from .glm import streamed  # the release's process imports this module too, and has no `glm`
-
     X, Y, thetas = _table()
-    with release.process(release.LATEST) as call:
-        results = {f"a loop of fit, release {release.LATEST}": call(_loop)}
-    results["a loop of fit"] = _loop()
+    results = {"a loop of fit": _loop()}
     calls: dict[str, Callable[[], Any]] = {"fit(X, Y)": lambda: saew_jax.fit(X, Y).coef}
     for block in (10_000, 1000, 250):
         calls[f"glm, blocks of {block:,}"] = lambda block=block: streamed(X, Y, block, targets=_TARGETS).estimate  # type: ignore[misc]

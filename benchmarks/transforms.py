@@ -141,7 +141,7 @@ def classes(options: argparse.Namespace) -> Rows:
 
 
 def _seconds(loss: str, is_scan: bool) -> list[float]:
-    """Of the first call, of four with other lengths, and of a call that has been compiled."""
+    """Of the first call, of four with other lengths, and of a hundred that have been compiled."""
     (X, y, _), state, ends = _problem(loss, 1000, 100, 5, 0.5, 0), glm.init(glm.Params(100, loss)), []
     for lengths in [], [200], [37, 128, 333, 1000], [128] * 100:
         for rows in ((X[:length], y[:length]) for length in lengths):
@@ -152,13 +152,11 @@ def _seconds(loss: str, is_scan: bool) -> list[float]:
 
 
 def compiling(options: argparse.Namespace) -> Rows:
-    """On 100 columns, each in a new process, over the latest release's time."""
+    """On 100 columns, each in a new process."""
     for loss, is_scan in ("square", False), ("logistic", False), ("square", True):
-        seconds = []
-        for commit in None, release.LATEST:
-            with release.process(commit) as call:
-                seconds.append(call(_seconds, loss, is_scan))
-        yield [loss, "scan" if is_scan else "step", seconds[0][0], *np.divide(*seconds).tolist()]
+        with release.process(None) as call:
+            first, further, warm = call(_seconds, loss, is_scan)
+        yield [loss, "scan" if is_scan else "step", first, further, 10 * warm]
 
 
 PARTS: dict[report.Part, str] = {
@@ -166,7 +164,7 @@ PARTS: dict[report.Part, str] = {
     posterior: "loss|rows|columns|that matter|rho = 0|0.9|0.99",
     gradients: "loss|columns|that matter|X|y|weights|half_life|time over a step's",
     classes: "table|rows|classes|log loss over the l1 fit's",
-    compiling: "loss|call|first, seconds|first|four further lengths|128 rows, compiled",
+    compiling: "loss|call|first, seconds|four further lengths, seconds|128 rows, milliseconds",
 }
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ._tables.model.fitting import fit
     from ._tables.model.model import Model, load
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Aggregation",

@@ -92,7 +92,7 @@ def init(learner: Learner, delay: int, quantile: float | tuple[float, ...] | Non
 
 
 def guarded(state: State) -> State:
-    """With new guards if it needs some and has none, as one that release 460fb67 saved."""
+    """With new guards if it needs some and has none, as one that release 0.1.0 saved."""
     if not state.delay or isinstance(state, Late):
         return state
     guards = jax.vmap(jax.vmap(lambda each: guard.init(_weights(each), _prior(each), state.delay)))(state.learners)
