@@ -153,10 +153,8 @@ def limits(options: argparse.Namespace) -> Rows:
         (Simulation(102_400, 1000, 10, 0.3), 2048, "X' X", jax.jit(lambda X, y: X.T @ X)),
     ):
         X, y = jax.device_put(case.draw(0, np.float32)[:2])
-        calls: dict[str, Any] = {
-            "glm": functools.partial(streamed, X, y, block),
-            name: lambda: peer(X, y).block_until_ready(),
-        }  # noqa: B023
+        calls: dict[str, Any] = {"glm": functools.partial(streamed, X, y, block)}
+        calls[name] = lambda X=X, y=y, peer=peer: peer(X, y).block_until_ready()
         ours, theirs = (seconds for seconds, _ in report.race(calls, 5).values())
         yield [case.dim, case.d0, block, 1e6 * ours / case.rows, name, ours / theirs]
 

@@ -38,7 +38,8 @@ _CONTENTS = {
     "Tables and files": "docs/guide docs/curves docs/command-line docs/dask docs/migrating",
     "Notebooks": "notebooks/tour notebooks/sampling_and_gradients notebooks/optax_head notebooks/forecasting "
     "notebooks/square_loss notebooks/quantile_loss notebooks/calibration",
-    "Reference": "docs/installing docs/api/index docs/method docs/benchmarks docs/format",
+    "Reference": "docs/installing docs/api/index docs/method docs/format",
+    "Benchmarks": "docs/benchmarks docs/benchmarks/*",
     "Development": "docs/architecture CONTRIBUTING",
 }
 # Users never construct these, and most of their fields are private.
@@ -48,7 +49,7 @@ _RESULTS = "State", "Model", "Run", "Backtest", "Aggregation", "Calibrated"
 def _add_contents(app: Sphinx, page: str, source: list[str]) -> None:
     """Here, since the README must read well outside the site too."""
     for caption, pages in _CONTENTS.items() if page == root_doc else ():
-        source[0] += "\n".join(["", "```{toctree}", ":hidden:", f":caption: {caption}", "", *pages.split(), "```", ""])
+        source[0] += "\n".join(["", "```{toctree}", ":hidden:", ":glob:", f":caption: {caption}", "", *pages.split(), "```", ""])
 
 
 def _signature(

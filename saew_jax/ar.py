@@ -1,4 +1,4 @@
-"""Forecast many series several steps ahead, with intervals: a grid of `glm`s over their lags, mixed online."""
+"""Forecast many series several steps ahead, with intervals: a grid of `glm` models over their lags, mixed online."""
 
 from . import _flax  # noqa: F401
 from ._ar.learner import Params, State, init, step

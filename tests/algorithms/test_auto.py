@@ -120,6 +120,7 @@ def test_without_rescaling_a_norm_out_of_range_shows_and_a_scale_mends_it(loss, 
     assert error(state.estimate / unit, theta) < -6
 
 
+@pytest.mark.heavy
 def test_under_vmap_and_sweep(x64):
     X, y, _ = SMALL.draw(0)
     mapped = jax.vmap(lambda y: run(X, y))(np.stack([y, -y]))

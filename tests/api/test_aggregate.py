@@ -206,6 +206,7 @@ def test_a_gradient_that_overflows_is_skipped_with_a_warning(rule):
     assert np.isfinite(result.predictions).all() and result.state.skipped == 1
 
 
+@pytest.mark.heavy
 def test_a_state_is_saved_by_flax_and_orbax(tmp_path):
     blank, state = (aggregate(F[:rows], y[:rows], rule="adaptive", delay=2).state for rows in (1, 60))
     for restored in round_trips(state, blank, tmp_path):

@@ -11,6 +11,7 @@ from saew_jax import ball, losses, saew
 from saew_jax._drivers import doubling
 from saew_jax._drivers import grid as grids
 
+pytestmark = pytest.mark.heavy
 RNG = np.random.default_rng(0)
 X = RNG.uniform(-1, 1, size=(40, 2))
 y = 0.8 * X[:, 0] + RNG.uniform(-0.1, 0.1, 40)

@@ -18,6 +18,7 @@ from saew_jax._bayes.stepwise import Quadratic
 from saew_jax._glm import backend as on_device
 from saew_jax._tables.engine.solver import tableau
 
+pytestmark = pytest.mark.heavy
 ROWS, DIM = 300, 40
 SIDES = {
     "numpy": (np.asarray, tableau.inverse_root, backend.while_loop),

@@ -54,6 +54,7 @@ def test_drivers_run_under_jit():
     np.testing.assert_allclose(jax.jit(fitted)(X, y), fitted(X, y), atol=1e-3)
 
 
+@pytest.mark.heavy
 def test_saew_beats_plain_boa_on_the_papers_problem():
     ours, plain = [], []
     for seed in range(4):

@@ -115,6 +115,7 @@ def test_clear_effects_get_the_unpenalised_fit(loss):
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e4])
+@pytest.mark.heavy
 def test_a_callers_loss_at_any_scale(unit):
     """At the larger scale, Huber's loss is all but a kink."""
     X, y = draw("square")
@@ -287,6 +288,7 @@ def test_max_features_keeps_the_best_subset(most):
 
 
 @pytest.mark.parametrize("loss", ["square", "poisson"])
+@pytest.mark.heavy
 def test_each_target_gets_its_own_model(loss):
     X, Y = draw(loss)[0], np.column_stack([draw(loss, theta=theta)[1] for theta in (THETA, 0 * THETA, THETA[::-1])])
     state = learned(loss, X, Y, targets=3)

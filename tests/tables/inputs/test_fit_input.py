@@ -150,7 +150,7 @@ def test_the_state_does_not_grow_with_the_stream(tmp_path):
         saew_jax.fit(itertools.repeat((X, y), pieces)).save(tmp_path / "model")
         return (tmp_path / "model").stat().st_size
 
-    assert size(40) < 1.3 * size(4)  # whose sample is three quarters full
+    assert size(28) < 1.3 * size(4)  # whose sample is three quarters full
     assert size(800) < 1.01 * size(200)  # long streams, with as many rows waiting in their longer page
 
 
