@@ -49,7 +49,9 @@ _RESULTS = "State", "Model", "Run", "Backtest", "Aggregation", "Calibrated"
 def _add_contents(app: Sphinx, page: str, source: list[str]) -> None:
     """Here, since the README must read well outside the site too."""
     for caption, pages in _CONTENTS.items() if page == root_doc else ():
-        source[0] += "\n".join(["", "```{toctree}", ":hidden:", ":glob:", f":caption: {caption}", "", *pages.split(), "```", ""])
+        source[0] += "\n".join(
+            ["", "```{toctree}", ":hidden:", ":glob:", f":caption: {caption}", "", *pages.split(), "```", ""]
+        )
 
 
 def _signature(

@@ -44,7 +44,9 @@ COLUMNS = {
 
 
 @pytest.mark.parametrize("columns", COLUMNS.values(), ids=COLUMNS)
-@pytest.mark.parametrize("options", [{}, {"block": 8}, {"loss": losses.pinball(0.5)}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"block": 8}, {"loss": losses.pinball(0.5)}], ids=lambda options: next(iter(options), "plain")
+)
 def test_the_columns_units_hardly_matter(columns, options):
     """Rare columns take long to measure, which tells when the steps are few. Without rescaling, the error is -1.5."""
     standard, is_slow = mean_error(columns, **options), columns is COLUMNS["rare"] and options
