@@ -211,7 +211,7 @@ NEVER = da.from_delayed(dask.delayed(unreadable)(), (10, NARROW), float)
         (lambda: fit(NEVER, NEVER[:, 0], mesh=jax.make_mesh((1,), ("x",))), "mesh cannot go with Dask"),
         (lambda: fit(NEVER, NEVER[:, 0], max_features=-1), "max_features must be"),
         (lambda: fit(*linear(20)[:2], half_life=9).update(NEVER, NEVER[:, 0]), "half_life cannot go with Dask"),
-        (lambda: fit(*linear(20)[:2]).forecast(NEVER), "Use predict"),
+        (lambda: fit(*linear(20)[:2]).forecast(NEVER), "Only predict takes"),
         (lambda: saew_jax.backtest(NEVER, NEVER[:, 0]), "backtest cannot run on Dask"),
         (lambda: fit(NEVER), "y is missing"),
         (lambda: fit(NEVER[:, 0], NEVER[:, 0]), "two dimensions"),

@@ -44,9 +44,14 @@ Members: TypeAlias = tuple[Axis, Axis]
 
 
 class _Test(NamedTuple):
-    worth: float
+    gain: float
+    cost: float
     margins: tuple[Margin, Margin]
     steps: Host  # for each of the finest cells: Newton's, by which the pair would take up the gradient
+
+    @property
+    def worth(self) -> float:
+        return self.gain - self.cost
 
 
 def named(pairs: Sequence[Members], pilot: Pilot) -> list[tuple[Margin, Margin]]:
@@ -132,13 +137,11 @@ def _best(first: Axis, second: Axis, head: Scores, room: int, level: float) -> _
             is_significant |= chdtrc(freedom, chi2) <= level
     table, best = Scores(*finest[1:]), None
     table = table._replace(gradient=_without_margins(table))
-    most = _gain(table, finest[0], table.gradient / np.where(table.curvature > 0, table.curvature, 1))
     for cost, margins in sorted(allowed, key=lambda each: each[0]) if is_significant else ():
-        if best and most - cost <= best.worth:
-            break
         steps = _steps(table, first.basis(margins[0]), second.basis(margins[1]))
-        if (worth := _gain(table, finest[0], steps) - cost) > (best.worth if best else -math.inf):
-            best = _Test(worth, margins, steps)
+        rival = best or _Test(0, 0, margins, np.zeros_like(steps))
+        test = _Test(rival.gain + _gain(table, finest[0], steps, rival.steps), cost, margins, steps)
+        best = test if best is None or test.worth > best.worth else best
     return best
 
 
@@ -152,12 +155,16 @@ def _steps(table: Scores, first: Host, second: Host) -> Host:
     return (design @ np.linalg.solve(hessian, table.gradient.ravel() @ design)).reshape(table.gradient.shape)
 
 
-def _gain(table: Scores, counts: Host, steps: Host) -> float:
-    """The χ² of these steps, on the noise that they leave. The test's own counts the signal as noise."""
-    taken_up = table.curvature * steps
-    plain, rows = np.sum(taken_up * steps), counts.sum()
-    uneven = np.sum(steps**2 * (table.noise - taken_up**2 / counts.clip(1)))
-    return float(plain**2 / max(plain * max(1 - plain / rows, 1 / rows), uneven, np.finfo(float).tiny))
+def _gain(table: Scores, counts: Host, steps: Host, rival: Host) -> float:
+    """The χ² by which these steps beat the rival's, on the noise that they leave where the two differ.
+
+    The test's own χ² counts the signal as noise. And two gains over a constant cannot be compared: each has an estimate
+    of the noise, whose error is a share of the whole gain.
+    """
+    taken_up, rows, apart = table.curvature * steps, counts.sum(), (steps - rival) ** 2
+    left = table.noise - taken_up * (2 * table.gradient - taken_up) / counts.clip(1)
+    even, uneven = 1 - np.sum(taken_up * steps) / rows, np.sum(apart * left) / (np.sum(apart * table.curvature) or 1)
+    return float(np.sum(table.curvature * (steps**2 - rival**2)) / max(even, uneven, 1 / rows))
 
 
 def _without_margins(table: Scores) -> Host:
