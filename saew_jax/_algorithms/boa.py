@@ -12,7 +12,7 @@ from . import simplex
 from .contract import float_type, guarded, pytree, static, unshared
 from .control import after, select
 from .gradient import Dense, Gradient
-from .sums import Sum, larger, ratio, reciprocal, settled, summed
+from .sums import Sum, greatest, larger, ratio, reciprocal, settled, summed
 
 # exp(x - x^2) <= 1 + x holds for x >= -0.68, which is all that the proof asks of rate * regret.
 _CAP = 2 / 3
@@ -118,14 +118,14 @@ def advance(state: State, grad: Array) -> State:
     >>> int(state.weights.argmax())
     0
     """
-    return settled(learn(state, Dense.of(grad), jnp.array(True), grad.min(), grad.max()))
+    return settled(learn(state, Dense.of(grad), jnp.array(True), -greatest(-grad), greatest(grad)))
 
 
 def learn(state: State, grad: Gradient, is_taken: Array, lowest: Array, highest: Array) -> State:
     """`advance` if the step is taken, with its sums deferred. The gradient runs from `lowest` to `highest`."""
     # Clipping undoes rounding, so that equal losses give a regret of exactly zero.
     mixture = jnp.clip(grad.dot(state.weights), lowest, highest)
-    largest, widest = jnp.maximum(mixture - lowest, highest - mixture), state.spread.max()
+    largest, widest = jnp.maximum(mixture - lowest, highest - mixture), greatest(state.spread)
     floor = jnp.where(state.cautious, jnp.maximum(largest, widest), largest * _LEAST_SPREAD)
     # The first cautious step only makes E common to all experts.
     scale = jnp.where(is_taken & state.cautious & (state.spread.min() == widest), ratio(widest, floor), 1)
@@ -154,7 +154,7 @@ step = guarded(advance)
 
 def awake_weights(state: State, awake: Array) -> Array:
     """The weights among the experts that are awake, exact even where `state.weights` has underflowed."""
-    per_spread = jnp.where(state.spread > 0, ratio(state.spread.max(), state.spread), 1)
+    per_spread = jnp.where(state.spread > 0, ratio(greatest(state.spread), state.spread), 1)
     return jax.nn.softmax(_exponent(state) + jnp.log(per_spread / _inverse_rate(state)), where=awake)
 
 
@@ -179,7 +179,7 @@ def _exponent(state: State) -> Array:
 def _weighed(state: State, per_spread: Array) -> tuple[Array, Array]:
     """The weights and the potential that the sums give. `per_spread` is in proportion to 1 / E."""
     exponent = _exponent(state)
-    peak = exponent.max()
+    peak = greatest(exponent)
     terms = jnp.exp(exponent - peak)
     weights = terms * per_spread / _inverse_rate(state)
     return weights * (1 / summed(weights)), summed(terms) * jnp.exp(peak)

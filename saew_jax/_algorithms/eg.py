@@ -11,7 +11,7 @@ from . import simplex
 from .contract import float_type, guarded, leaf, pytree, static, unshared
 from .control import select
 from .gradient import Dense, Gradient
-from .sums import Norm, Sum, ratio, settled, summed
+from .sums import Norm, Sum, greatest, ratio, settled, summed
 
 
 @pytree
@@ -113,7 +113,7 @@ def learn(state: State, grad: Gradient, is_taken: Array) -> State:
     )
     eta = ratio(jnp.asarray(params.rate * math.sqrt(math.log(max(params.n_experts, 2)))), norm.value)
     exponent = simplex.log_prior(params.n_experts, params.prior) - eta * total.whole
-    weights = jnp.exp(exponent - exponent.max())
+    weights = jnp.exp(exponent - greatest(exponent))
     return replace(state, weights=select(is_taken, weights / summed(weights), state.weights), total=total, norm=norm)
 
 

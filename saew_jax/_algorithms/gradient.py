@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from .sums import matmul, summed
+from .sums import greatest, matmul, summed
 
 
 class Dense(NamedTuple):
@@ -87,4 +87,4 @@ Gradient: TypeAlias = Dense | Outer
 
 def _sup_norm(array: Array) -> Array:
     # On a CPU, the maximum of a long array passes over a NaN.
-    return jnp.where(jnp.isnan(array), jnp.inf, jnp.abs(array)).max(-1)
+    return greatest(jnp.where(jnp.isnan(array), jnp.inf, jnp.abs(array)))

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from . import simplex
 from .contract import float_type, guarded, pytree, static, unshared
-from .sums import Sum, ratio
+from .sums import Sum, greatest, ratio
 
 
 @pytree
@@ -102,14 +102,14 @@ def advance(state: State, grad: Array) -> State:
     [1.0, 0.0]
     """
     # Clipping undoes rounding, so that equal losses give a regret of exactly zero.
-    return with_regret(state, jnp.clip(jnp.sum(state.weights * grad), grad.min(), grad.max()) - grad)
+    return with_regret(state, jnp.clip(jnp.sum(state.weights * grad), -greatest(-grad), greatest(grad)) - grad)
 
 
 step = guarded(advance)
 
 
 def with_regret(state: State, regret: Array) -> State:
-    spread = jnp.maximum(state.spread, jnp.abs(regret).max())
+    spread = jnp.maximum(state.spread, greatest(jnp.abs(regret)))
     shrink, regret = jnp.where(spread > state.spread, ratio(state.spread, spread), 1), ratio(regret, spread)
     total, variance = state.regret.times(shrink).add(regret), state.variance.times(shrink**2).add(regret**2)
     state = replace(state, spread=spread, regret=total, variance=variance)

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from .sums import summed
+from .sums import greatest, summed
 
 # Up to this many, comparing all pairs is faster than a CPU's sort.
 _FEW = 128
@@ -17,5 +17,5 @@ def quantile(sizes: Array, level: float) -> Array:
         return jnp.quantile(sizes, level)
     smaller = summed((sizes[:, None] > sizes[None]).astype(sizes.dtype))
     rank = level * (len(sizes) - 1)
-    below, above = (jnp.where(smaller <= k, sizes, 0).max() for k in (math.floor(rank), math.ceil(rank)))
+    below, above = (greatest(jnp.where(smaller <= k, sizes, 0)) for k in (math.floor(rank), math.ceil(rank)))
     return below + rank % 1 * (above - below)

@@ -105,6 +105,19 @@ def larger(a: Array, b: ArrayLike) -> Array:
 
 
 @jax.custom_jvp
+def greatest(values: Array) -> Array:
+    """`max` along the last axis, with a derivative that is never NaN."""
+    return values.max(-1)
+
+
+@greatest.defjvp
+def _greatest_with_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """JAX's own rule looks for entries equal to the maximum. XLA may compute them twice and round them differently."""
+    values, at = primals[0], primals[0].argmax(-1, keepdims=True)
+    return greatest(values), jnp.take_along_axis(tangents[0], at, -1)[..., 0]
+
+
+@jax.custom_jvp
 def ratio(numerator: Array, denominator: Array) -> Array:
     """Divide, where a zero denominator comes with a zero numerator."""
     return numerator / jnp.where(denominator > 0, denominator, 1)
