@@ -12,7 +12,7 @@ from jax import Array
 from .contract import pytree
 from .control import select, when
 from .gradient import Dense, Gradient
-from .sums import Norm, Sum, reciprocal, settled, summed
+from .sums import Norm, Sum, greatest, ratio, reciprocal, settled, summed
 
 # The factor on the rate with the best worst case. A typical coordinate's gradient is about a third of the largest,
 # by which that rate is set. From 3 on, useless corners draw so much weight that their noise costs more.
@@ -59,21 +59,35 @@ def learn(state: State, grad: Gradient, is_taken: Array) -> State:
 
     def rated(old: tuple[Norm, Array]) -> tuple[Norm, Array]:
         norm = old[0].add(grad.largest)
-        relative = RATE * jnp.sqrt(_complexity(state.center.size) / (norm.squares.value + WARM_UP))
-        return norm, relative * reciprocal(norm.largest)
+        return norm, _relative_rate(state, norm) * reciprocal(norm.largest)
 
     total = select(is_taken, state.total.defer(grad.array), state.total)
     norm, eta = when(is_taken, rated, (state.norm, jnp.zeros_like(state.radius)))
-    direction = select(is_taken, _direction(state, -eta * total.whole), state.direction)
+    score = -eta * total.whole
+    # The mean score under the last weights. By Gibbs' inequality it is within about ln(4 dim) of the largest, and it
+    # costs less than a maximum.
+    direction = select(is_taken, _direction(state, score, summed(state.direction * score)), state.direction)
     return replace(state, total=total, norm=norm, direction=direction)
 
 
-def _direction(state: State, score: Array) -> Array:
-    """prior * sinh(score) / sum(prior * cosh(score)), by one exponential for each coordinate."""
-    # The mean score under the last weights. By Gibbs' inequality it is within about ln(4 dim) of the largest, which
-    # is near enough to keep the exponentials in range.
-    shift, prior = summed(state.direction * score), _prior(state)
-    heavier = jnp.exp(jnp.abs(score) - shift)
+def in_other_units(state: State, factors: Array) -> State:
+    """Once each coefficient's unit is multiplied by its factor. The weights follow, since `learn` relies on them."""
+    state = replace(state, center=state.center / factors, total=state.total.times(factors))
+    score = -_relative_rate(state, state.norm) * ratio(state.total.whole, state.norm.largest)
+    return replace(state, direction=_direction(state, score, greatest(jnp.abs(score))))
+
+
+def _relative_rate(state: State, norm: Norm) -> Array:
+    """eta, times the largest G."""
+    return RATE * jnp.sqrt(_complexity(state.center.size) / (norm.squares.value + WARM_UP))
+
+
+def _direction(state: State, score: Array, shift: Array) -> Array:
+    """prior * sinh(score) / sum(prior * cosh(score)), by one exponential for each coordinate.
+
+    The `shift` must be near the largest |score|, to keep the exponentials in range.
+    """
+    prior, heavier = _prior(state), jnp.exp(jnp.abs(score) - shift)
     # The product of a coordinate's two weights is known. A weight below eps^2 is too small to matter.
     lighter = jnp.exp(-2 * shift) / (heavier + jnp.finfo(score.dtype).eps ** 2)
     both = prior * (heavier + lighter)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from . import ball, saew
+from . import ball, focused, saew
 from .contract import pytree
 from .control import when
 from .gradient import Gradient
@@ -96,10 +96,9 @@ def learn(
 
 
 def in_other_units(instance: Instance, factors: Array) -> Instance:
-    """The same points and gradients under `FOCUSED`, once each coefficient's unit is multiplied by its factor."""
-    learner, current, inner = instance.learner, instance.learner.current, instance.learner.current.inner
-    points = {"center": inner.center / factors, "direction": inner.direction / factors}
-    inner = replace(inner, total=inner.total.times(factors), **points)
+    """The same centre, means and gradients under `FOCUSED`, once each coefficient's unit is times its factor."""
+    learner, current = instance.learner, instance.learner.current
+    inner = focused.in_other_units(current.inner, factors)
     current = replace(current, inner=inner, mean=current.mean.times(1 / factors))
     return replace(instance, learner=replace(learner, current=current, estimate=learner.estimate / factors))
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .control import when
-from .sums import ratio, summed
+from .sums import ratio, root, summed
 
 # What was learned from so few gradients, in units that prove wrong, is not worth converting.
 FEW = 8
@@ -27,8 +27,9 @@ _MOST_EXCESS = 1.2
 # A coefficient's own error adds to its spread, and a smaller unit would keep it wrong. So where the mean gradient is
 # over this many standard errors, the spread counts less in proportion, by at most the second factor.
 _PULL, _MOST_RELIEF = 2.5, 4.0
-# A Gaussian's standard deviation, over the geometric mean of its sizes.
-_GAUSSIAN = 1.887
+# A gradient's overall size is the squared mean of its coordinates' roots. A plain mean would follow one rare column,
+# and a geometric one the all but zero slope of a class that is ruled out. This is a Gaussian's deviation over that size.
+_GAUSSIAN = 1.479
 _LARGEST = 1e12  # of a unit, its inverse and a spread, whose squares must be floats
 
 
@@ -69,7 +70,7 @@ def _measured(old: Units, grad: Array) -> Units:
     known = jnp.where(old.spread > 0, ratio(sizes, old.spread), 0)
     sizes = jnp.where(summed(known) > 0, known, sizes)
     count = summed((sizes > 0).astype(sizes.dtype))
-    scaled = (scaled / (_GAUSSIAN * jnp.exp(ratio(summed(_logs(sizes)), count)))).clip(-_LARGEST, _LARGEST)
+    scaled = ratio(scaled, _GAUSSIAN * ratio(summed(root(sizes)), count) ** 2).clip(-_LARGEST, _LARGEST)
     counts = (count > 0) & ((old.steps > 0) | (scaled != 0))
     share, gap = jnp.where(counts, _RECENCY / (old.steps + _RECENCY), 0), scaled - old.mean
     spread = jnp.where(counts, jnp.sqrt(jnp.where(counts, (1 - share) * old.spread**2 + share * gap**2, 1)), old.spread)

@@ -15,6 +15,7 @@ import saew_jax
 from benchmarks.problems import Simulation
 from benchmarks.report import error
 from saew_jax import auto, losses, optim
+from saew_jax._algorithms import focused
 
 pytestmark = pytest.mark.heavy
 PROBLEM = Simulation(rows=1500, dim=40, d0=4)
@@ -58,6 +59,26 @@ def test_the_columns_units_hardly_matter(columns, options):
 @pytest.mark.parametrize("unit", [1e-6, 1e-3, 1e3])
 def test_it_finds_an_optimum_out_of_the_grids_range(loss, unit):
     assert mean_error(units=lambda rng: unit, loss=loss) < -7
+
+
+@pytest.mark.parametrize("decades", [0, 2])
+def test_classes_that_are_ruled_out_do_not_upset_the_units(decades):
+    """An early, wild iterate gives a whole class's coordinates a gradient of all but zero."""
+    start, theta = auto.init(auto.Params(18)), np.outer([1, -1, 0], [0.8, 0, 0, -0.5, 0, 0])
+    for rng in map(np.random.default_rng, range(40)):
+        X, factors = rng.normal(size=(1500, 6)), 10 ** rng.uniform(-decades, decades, 6)
+        y = (X @ theta.T + rng.gumbel(size=(1500, 3))).argmax(1)
+        state = saew_jax.scan(auto, start, X * factors, y, loss="multinomial").state
+        found = state.estimate.reshape(3, 6) * factors
+        assert not state.skipped and abs(found - found[2] - theta).max() < 0.5
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_a_step_is_finite_after_any_change_of_units(factor):
+    state, grad = focused.init(jnp.zeros(3), jnp.ones(()), jnp.ones(())), jnp.array([1.0, 0.0, 0.0])
+    state = jax.lax.fori_loop(0, 5000, lambda _, state: focused.advance(state, grad), state)
+    state = focused.advance(focused.in_other_units(state, jnp.array([factor, 1, 1])), grad * factor)
+    assert abs(state.direction).sum() <= 1.0001 and state.direction[0] < 0
 
 
 def test_a_loss_without_a_minimum_overflows_nothing():

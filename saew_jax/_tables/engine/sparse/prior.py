@@ -43,8 +43,9 @@ class _Cells(NamedTuple):
     @staticmethod
     def of(variances: Host, scale: Host, cavities: Cavities) -> "_Cells":
         def placed(scale: Host, z2: Host, c: Host) -> tuple[Host, Host]:
-            signal = (variances[-1] * c / scale**2).clip(1 / RANGE, RANGE)
-            rows, across = _rank(z2 + _Z2_SHIFT, _Z2_SHIFT, _Z2_DIGITS), _rank(signal, 1 / RANGE, _SIGNAL_DIGITS)
+            signal = np.minimum(variances[-1] * c / scale**2, RANGE)  # a floor here would swell its prior variance
+            rows = _rank(z2 + _Z2_SHIFT, _Z2_SHIFT, _Z2_DIGITS)
+            across = np.maximum(_rank(signal, 1 / RANGE, _SIGNAL_DIGITS), 0)
             return signal, (1 + rows * (_rank(np.array(RANGE), 1 / RANGE, _SIGNAL_DIGITS) + 1) + across) * (c > 0)
 
         signal, keys = entrywise(placed, scale, cavities.z2, cavities.c)
@@ -54,6 +55,7 @@ class _Cells(NamedTuple):
         used, numbers, factor = 1 + np.flatnonzero(counts[1:]), np.zeros(len(counts), int), np.ones(len(counts))
         numbers[used], factor[keys[noisy]] = np.arange(len(used)), cavities.factor[noisy]
         mean, z2 = (np.bincount(keys, each)[used] / counts[used] for each in (signal, cavities.z2))
+        mean = np.maximum(mean, 1 / RANGE)
         # In the shrinkage, the factor would keep a heavy row from being fitted, and so from looking right.
         table = Table.of(variances / variances[-1], mean / factor[used], z2 / factor[used])
         return _Cells(table._replace(signal=mean, counts=counts[used]), numbers.take(keys), signal)

@@ -24,7 +24,7 @@ from .state import Estimate, Past, State
 _PRICE, _LEAST_PRICE, _CLEAR_GAIN = 0.005, 4, 2
 # Newton steps on the intercept: a few, unless `max_features` has taken much away.
 _MOST_SHIFTS, _SETTLED = 50, 1e-4
-# After this many, a model is all but its baseline.
+# After this many, a model gives way to its baseline.
 _MOST_HALVINGS = 20
 
 
@@ -78,7 +78,7 @@ def _tempered(loss: Loss, page: Page, old: Estimate, made: Host, baseline: float
     wrong. A model of one page stays as it is.
     """
     losses = (page.weights @ loss.value(baseline + (made - baseline) / 2**k, page.y) for k in range(_MOST_HALVINGS))
-    share = 2.0 ** -next((k for k, (now, then) in enumerate(itertools.pairwise(losses)) if then >= now), _MOST_HALVINGS)
+    share = 2.0 ** -next((k for k, (now, then) in enumerate(itertools.pairwise(losses)) if then >= now), np.inf)
     new = old._replace(theta=share * old.theta, intercept=baseline + share * (old.intercept - baseline))
     return new, baseline + share * (made - baseline)
 
