@@ -24,7 +24,7 @@ START = auto.init(auto.Params(PROBLEM.dim))
 
 def mean_error(columns=lambda X, rng: X, units=lambda rng: 1.0, **options):
     errors = []
-    for seed in range(4):
+    for seed in range(12):
         (X, y, theta), rng = PROBLEM.draw(seed), np.random.default_rng(seed)
         Z, factors = columns(X, rng), units(rng)
         state = saew_jax.scan(auto, START, Z * factors, y + (Z - X) @ theta, **options).state
@@ -69,7 +69,7 @@ def test_classes_that_are_ruled_out_do_not_upset_the_units(decades):
         X, factors = rng.normal(size=(1500, 6)), 10 ** rng.uniform(-decades, decades, 6)
         y = (X @ theta.T + rng.gumbel(size=(1500, 3))).argmax(1)
         state = saew_jax.scan(auto, start, X * factors, y, loss="multinomial").state
-        found = state.estimate.reshape(3, 6) * factors
+        found = np.asarray(state.estimate).reshape(3, 6) * factors
         assert not state.skipped and abs(found - found[2] - theta).max() < 0.5
 
 

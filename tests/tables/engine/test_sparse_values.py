@@ -151,3 +151,10 @@ def test_a_near_tie_between_the_scales_moves_the_shares_little():
         found, _ = prior.fitted(prior.FIRST_MIXTURES, np.full(2, 100.0), np.stack([scale, scale**0]), cavities)
         trusts.append(found.trust[0])
     assert (trusts[0], trusts[-1]) == (0, 1) and abs(np.diff(trusts)).max() < 0.2
+
+
+def test_a_barely_seen_column_has_the_prior_variance_of_any_other():
+    """Rows that are fitted perfectly leave a precision of all but zero."""
+    c = np.append(np.random.default_rng(0).lognormal(3, 1, 1000), 10.0 ** -np.arange(8, 40, 4))
+    odds = prior.fitted(prior.FIRST_MIXTURES, np.ones(1), np.ones((1, len(c))), prior.Cavities(c, c, 1 + 0 * c))[1][0]
+    np.testing.assert_allclose((odds / c)[1000:], (odds / c)[1000], rtol=1e-3)
