@@ -52,7 +52,7 @@ def _draw(results: dict[str, tuple[float, float]], path: Path) -> None:
     ax = figure.subplots()
     for name, (seconds, value) in results.items():
         ax.plot(seconds, value, "o", color="tab:red" if name in ("fit", "glm") else "gray")
-        below = name in ("SGDRegressor", "VW --sgd", "adelie's cv")
+        below = name in ("VW --sgd", "VW --ftrl", "LassoCV")
         ax.annotate(name, (seconds, value), xytext=(6, -12 if below else 3), textcoords="offset points")
     ax.set(xscale="log", xlabel="seconds", ylabel=r"error, $\ln \|\theta - \theta^*\|_2^2$")
     ax.set_title("102,400 rows, 1,000 columns, 10 of which matter")
