@@ -28,7 +28,7 @@ _MOST_EXCESS = 1.2
 # over this many standard errors, the spread counts less in proportion, by at most the second factor.
 _PULL, _MOST_RELIEF = 2.5, 4.0
 # A gradient's overall size is the squared mean of its coordinates' roots. A plain mean would follow one rare column,
-# and a geometric one the all but zero slope of a class that is ruled out. This is a Gaussian's deviation over that size.
+# and a geometric one the all but zero slope of a class that is ruled out. A Gaussian's deviation is this times it.
 _GAUSSIAN = 1.479
 _LARGEST = 1e12  # of a unit, its inverse and a spread, whose squares must be floats
 
