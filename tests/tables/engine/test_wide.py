@@ -10,6 +10,7 @@ from support import markers, polygenic
 
 import saew_jax
 from benchmarks import peers
+from benchmarks.problems import Simulation
 from saew_jax._bayes import sweep
 from saew_jax._tables.engine.solver import subsets
 from saew_jax._tables.model.model import contents
@@ -30,6 +31,17 @@ def test_a_sparse_truth_gives_a_sparse_model(seed):
     X, rng = markers(300, 2000, seed), np.random.default_rng(seed)
     coef = saew_jax.fit(X, X[:, [5, 700, 1500]] @ [1, -1, 1] + 0.5 * rng.normal(size=300)).coef
     assert {5, 700, 1500} <= set(np.flatnonzero(coef)) and np.count_nonzero(coef) <= 6
+
+
+@pytest.mark.parametrize(
+    "simulation",
+    [Simulation(5000, 500, 20, 0.3), Simulation(2000, 500, 20, 0.2), Simulation(300, 1000), Simulation(rho=0.9)],
+    ids=["weak effects", "weak effects on fewer rows", "wide", "correlated"],
+)
+def test_the_dense_model_seldom_replaces_a_true_subset(simulation):
+    draws = map(simulation.draw, range(200, 240))
+    wrongly_in = [np.count_nonzero(saew_jax.fit(X, y).coef[theta == 0]) for X, y, theta in draws]
+    assert np.sum(np.greater(wrongly_in, 5)) <= 1
 
 
 def test_few_rows_do_not_fill_the_model_with_noise():

@@ -144,11 +144,13 @@ def _dense_share(
     in_same_units = ridge.candidate._replace(dispersion=sparse.dispersion)
     blends = [loo.mixed(sparse, in_same_units, share) for share in shares]
     risks = np.array([loo.excess(objective, b, sparse) + loo.influential_gain(objective, b, sparse) for b in blends])
-    risks -= of_subset * subsets.optimism(objective, subset) * shares
-    # Against a pure subset it must lead outright, so that a sparse truth gives a sparse model, and noise none.
-    if of_subset == 1 and risks.min() > -(_ERRORS * error if objective.sizes(subset.theta).any() else _OVER_NOTHING):
+    optimism = of_subset * subsets.optimism(objective, subset)
+    # Against a pure subset it must lead outright, so that a sparse truth gives a sparse model, and noise none. Optimism
+    # alone is no such lead: it comes from doubtful columns, which flatter the dense model too.
+    lead = np.max(min(optimism, error) * shares - risks)
+    if of_subset == 1 and lead < (_ERRORS * error if objective.sizes(subset.theta).any() else _OVER_NOTHING):
         return 0
-    share = float(softmax(-risks / (error * np.sqrt(ridge.leverage) + _TINY)) @ shares)
+    share = float(softmax((optimism * shares - risks) / (error * np.sqrt(ridge.leverage) + _TINY)) @ shares)
     return share if share > _LEAST_SHARE / 2 else 0
 
 
