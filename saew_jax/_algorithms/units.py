@@ -24,6 +24,9 @@ _CHANCE, _FIRST = 3.0, 7.0
 _TOLERANCE = 0.3
 # Until then, gradients with a higher log of a spread than this are damped, or they would set every rate.
 _MOST_EXCESS = 1.2
+# The caller's units get the benefit of the doubt: until the first change, both limits are ln(1 + this / k) higher. A
+# batch of n rows lifts a large coefficient's gradient sqrt(n) times over the rest, and that fades like 1 / k.
+_DOUBT = 64.0
 # A coefficient's own error adds to its spread, and a smaller unit would keep it wrong. So where the mean gradient is
 # over this many standard errors, the spread counts less in proportion, by at most the second factor.
 _PULL, _MOST_RELIEF = 2.5, 4.0
@@ -83,8 +86,9 @@ def _revision(units: Units) -> Revision:
     gaps = jnp.where(units.spread > 0, ratio(summed(logs * units.hits), summed(units.hits)) - logs, 0)
     excess = jnp.abs(gaps) - _CHANCE / jnp.sqrt(hits) - jnp.where(gaps > 0, _FIRST / hits**2, 0)
     wanted = (units.unit * jnp.exp(gaps)).clip(1 / _LARGEST, _LARGEST) / units.unit
-    is_due = jnp.any((excess > _TOLERANCE) & (wanted != 1))
-    damping = jnp.exp(jnp.minimum(gaps + _MOST_EXCESS, 0))
+    doubt = jnp.where(jnp.all(units.unit == 1), jnp.log1p(_DOUBT / hits), 0)
+    is_due = jnp.any((excess > _TOLERANCE + doubt) & (wanted != 1))
+    damping = jnp.exp(jnp.minimum(gaps + _MOST_EXCESS + doubt, 0))
     return Revision(is_due, jnp.where(is_due & (excess > 0), wanted, 1), damping, damping.min() < 1)
 
 

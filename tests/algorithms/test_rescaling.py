@@ -55,6 +55,17 @@ def test_the_columns_units_hardly_matter(columns, options):
     assert mean_error(columns, wild, **options) < (-4 if is_slow else standard + 1)
 
 
+@pytest.mark.parametrize(("steps", "block"), [(8, 256), (16, 128), (32, 64), (16, 1024), (64, 1024)])
+def test_a_large_coefficient_does_not_pass_for_a_large_column_in_a_few_batches(steps, block):
+    starts, problem = (START, auto.init(auto.Params(PROBLEM.dim, rescale=False))), Simulation(steps * block, 40, 4)
+    errors = [
+        [error(saew_jax.scan(auto, start, X, y, block=block).state.estimate, theta) for start in starts]
+        for X, y, theta in map(problem.draw, range(8))
+    ]
+    rescaled, plain = np.mean(errors, 0)
+    assert rescaled < plain + 0.3
+
+
 @pytest.mark.parametrize("loss", [losses.square, losses.pinball(0.5)])
 @pytest.mark.parametrize("unit", [1e-6, 1e-3, 1e3])
 def test_it_finds_an_optimum_out_of_the_grids_range(loss, unit):
