@@ -120,7 +120,8 @@ def sizes(X: Csr, dim: int) -> list[Host]:
 
 def _column_sums(X: Csr, dim: int, weights: Host, first: _Map, second: _Map) -> list[Host]:
     """Of two functions of the values."""
-    return threads.pair(lambda f: X._replace(data=f(X.data)).transpose(dim) @ weights, first, second, len(X.data))
+    is_long = len(X.data) >= threads.WORTH_SHARING_SPARSE
+    return threads.each(lambda f: X._replace(data=f(X.data)).transpose(dim) @ weights, (first, second), is_long)
 
 
 def rarities(X: Table, mean: Host, inverse_sd: Host, radius: Host) -> Host:

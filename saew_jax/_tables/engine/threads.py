@@ -82,9 +82,9 @@ def in_halves(work: Callable[[slice], Result], rows: int, cost: int) -> list[Res
     return both(work, slice(0, rows // 2), slice(rows // 2, rows))
 
 
-def pair(work: Callable[[Part], Result], first: Part, second: Part, entries: int) -> list[Result]:
-    """`work` on each, at once if they pass over enough `entries` of a sparse table."""
-    return both(work, first, second) if entries >= WORTH_SHARING_SPARSE else [work(first), work(second)]
+def each(work: Callable[[Part], Result], parts: Sequence[Part], is_long: bool = True) -> list[Result]:
+    """`work` on up to two parts, at once if it `is_long`."""
+    return both(work, *parts) if len(parts) == 2 and is_long else list(map(work, parts))
 
 
 def both(work: Callable[[Part], Result], first: Part, second: Part) -> list[Result]:
@@ -100,7 +100,7 @@ def entrywise(formula: Callable[..., Sequence[Host]], *vectors: Host) -> Sequenc
     """
     if (count := len(vectors[0])) <= 2 * _ENTRIES:
         return formula(*vectors)
-    results = [np.empty(count, each.dtype) for each in formula(*(vector[:1] for vector in vectors))]
+    results = [np.empty(count, first.dtype) for first in formula(*(vector[:1] for vector in vectors))]
 
     def fill(starts: range) -> None:
         for block in (slice(start, start + _ENTRIES) for start in starts):

@@ -13,7 +13,7 @@ from saew_jax._losses.square import Square
 from saew_jax._tables.engine import config, threads
 from saew_jax._tables.engine.constraints import Constraints
 from saew_jax._tables.engine.sparse import State, active, prior, ridge
-from saew_jax._tables.engine.sparse.page import Page
+from saew_jax._tables.engine.sparse.page import Page, Products
 
 pytestmark = pytest.mark.heavy
 
@@ -48,12 +48,29 @@ def test_the_prior_finds_the_mixture_and_gives_its_posterior_mean():
     assert np.sqrt(np.mean(errors**2)) < 0.025 and abs(errors).max() < 0.35
 
 
+@pytest.mark.parametrize("dense", [[], [0, 17, 59]])
+@pytest.mark.parametrize("columns", [slice(None), slice(1), slice(-1, None)], ids=["spread", "first", "last"])
+@pytest.mark.parametrize("rows", [50, 5000])
+def test_a_pages_products_are_those_of_its_table_in_halves_or_whole(monkeypatch, rows, columns, dense):
+    monkeypatch.setattr(threads, "WORTH_SHARING_SPARSE", 2000)
+    rng, X = np.random.default_rng(0), np.zeros((rows, 60))
+    X[:, columns] = (rng.normal(size=X.shape) * (rng.random(X.shape) < 0.5))[:, columns]
+    table = Products.of(sparse.csr_array(X), np.array(dense, int), block := rng.normal(size=(rows, len(dense))))
+    X[:, dense], (theta, base), factors = block, rng.normal(size=(2, 60)), rng.normal(size=rows)
+    assert len(table.parts) == 1 + (rows == 5000)
+    for products, Z in (table, X), (table.squared(), X**2), (table.head(7), X[:7]):
+        np.testing.assert_allclose(products.times(theta), Z @ theta, atol=1e-10)
+        np.testing.assert_allclose(products.sums(factors[: len(Z)], base), base + factors[: len(Z)] @ Z, atol=1e-10)
+
+
 def test_steps_reach_the_minimum_of_a_page_its_past_and_the_penalties():
     rng, (_, past, estimate) = np.random.default_rng(0), State.blank(30)
     Z, y, w = sparse.random_array((200, 30), density=0.2, rng=rng, format="csr"), rng.normal(size=200), rng.random(200)
     e, p, means, prior_variance = rng.random((4, 30))
     past = past._replace(evidence=e, precision=p, means=means, at_means=2.0, curvature=50.0)
-    objective = ridge.Objective(Square(), FIRST_SMOOTHING, Page.of(Z, y, w, 1 + 0 * w), past, Constraints())
+    table = Products.of(Z, np.zeros(0, int), np.zeros((200, 0)))
+    page = Page(table, table.squared(), y, w, 1 + 0 * w)
+    objective = ridge.Objective(Square(), FIRST_SMOOTHING, page, past, Constraints())
     estimate, made = estimate._replace(prior_variance=prior_variance).at_precision(p + w @ Z**2), np.zeros(200)
     for _ in range(20):
         estimate, made, *_ = ridge.step(objective, estimate, made, w * (made - y), w, np.ones(30, bool))

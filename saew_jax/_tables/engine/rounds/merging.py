@@ -14,6 +14,7 @@ from saew_jax._arrays import Host
 
 from .. import linear, sparse
 from .. import summary as summaries
+from ..rows import Csr
 from ..sparse.penalties import Shrink
 from ..summary import Summary
 from ..tables import Table
@@ -53,7 +54,7 @@ def merged(state: sparse.State, head: int, sent: Broadcast, found: Aggregate, af
     h = evidence.expanded(held.rows, loss, anchored, after.origin)[2]
     weights = held.ipw * h * evidence.dampings(held.rows, anchored, h)
     share, drift = new.columns.weight / after.columns.weight, new.columns.mean - after.columns.mean
-    this_round = _round(sums, basis, basis.table(held.rows.X), weights, share, drift * has_intercept, has_intercept)
+    this_round = _round(sums, basis, _table(basis, held.rows.X), weights, share, drift * has_intercept, has_intercept)
 
     derivative, curvature, noise = sums.totals
     # Of all rows so far: a round of sorted partitions may be far quieter than the table.
@@ -75,6 +76,16 @@ def merged(state: sparse.State, head: int, sent: Broadcast, found: Aggregate, af
     total, precision, noises = known + more
     past = sparse.Past(total, precision, noises, means, at_means, past.curvature + curvature, past.rows + new.rows)
     return sparse.State(basis, past, sparse.placed(estimate, past, theta))
+
+
+def _table(basis: sparse.Basis, X: Host | Csr) -> Table:
+    """On the learner's columns."""
+    dense, block = basis.block(X)
+    if not isinstance(X, Csr):
+        return block
+    starts, dim = len(dense) * np.arange(len(X.indptr)), len(basis.centre)
+    others = X._replace(data=np.where(np.isin(X.indices, dense), 0, X.data))
+    return others.matrix(dim) + Csr(starts, np.tile(dense, len(block)), block.ravel()).matrix(dim)
 
 
 def _round(

@@ -12,8 +12,9 @@ from saew_jax._arrays import Host
 
 from ..constraints import Constraints
 from ..rows import Csr
-from ..tables import Table
 from ..threads import entrywise
+from .basis import Basis
+from .page import Products
 from .state import Estimate, Past, State, posterior_variance
 
 # Beside the page's own, up to this many evenly spaced columns are active, so that a short page cannot decide the prior.
@@ -25,17 +26,20 @@ class Active(NamedTuple):
     columns: Host
 
     @staticmethod
-    def of(Z: Table) -> "Active":
-        mask = np.zeros(dim := Z.shape[1], bool)
-        mask[:: math.ceil(dim / _SPACED)] = True
-        mask[slice(None) if isinstance(Z, np.ndarray) or mask.all() else Z.indices] = True
+    def of(X: Host | Csr, basis: Basis) -> "Active":
+        mask = np.zeros(dim := len(basis.centre), bool)
+        mask[:: math.ceil(dim / _SPACED)] = mask[basis.common] = True
+        mask[X.indices if isinstance(X, Csr) and not mask.all() else slice(None)] = True
         return Active(mask, np.flatnonzero(mask))
 
-    def table(self, Z: Table) -> Table:
-        if isinstance(Z, np.ndarray) or self.mask.all():
-            return Z
-        numbers = np.cumsum(self.mask, dtype=np.int32) - 1
-        return Csr(Z.indptr, entrywise(lambda at: [numbers[at]], Z.indices)[0], Z.data).matrix(len(self.columns))
+    def products(self, X: Host | Csr, basis: Basis) -> Products:
+        dense, block = basis.block(X)
+        if not isinstance(X, Csr):
+            return Products(dense, block, [])
+        if not self.mask.all():
+            numbers = np.cumsum(self.mask, dtype=np.int32) - 1
+            X, dense = X._replace(indices=entrywise(lambda at: [numbers.take(at)], X.indices)[0]), numbers[dense]
+        return Products.of(X.matrix(len(self.columns)), dense, block)
 
     def taken(self, state: State, decay: float) -> tuple[Past, Estimate]:
         """With the past discounted, and the other coefficients held where they are."""

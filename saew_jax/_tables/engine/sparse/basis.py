@@ -51,7 +51,7 @@ class Basis(NamedTuple):
         if not is_first or not len(common := _common(new.counts, new.rows, limits)):
             return new
         centre = np.zeros(len(self.centre))
-        centre[common], whitening = _whitening(_split(X, common, len(centre))[0], limits)
+        centre[common], whitening = _whitening(_values(X, common, len(centre)), limits)
         return new._replace(centre=centre, common=common, whitening=whitening)
 
     def with_dense(self, rows: int, columns: Moments) -> "Basis":
@@ -82,17 +82,11 @@ class Basis(NamedTuple):
         is_spread = not limits.nonnegative and np.isin(limits.keep, self.common).any()
         return np.setdiff1d(np.union1d(limits.keep, self.common if is_spread else ()), limits.barred).astype(int)
 
-    def table(self, X: Host | Csr) -> tables.Table:
-        """The rows on these columns."""
+    def block(self, X: Host | Csr) -> tuple[Host, Host]:
+        """The columns that are dense here, and their values. The others are X's own."""
         if not isinstance(X, Csr):
-            return (X - self.centre) * (self.counts > 0)
-        dim, count = len(self.centre), len(self.common)
-        if not count:
-            return X.matrix(dim)
-        values, others = _split(X, self.common, dim)
-        whitened = (values - self.centre[self.common]) @ self.whitening
-        indices = np.tile(self.common.astype(np.int32), len(values))
-        return others.matrix(dim) + Csr(count * np.arange(len(X.indptr)), indices, whitened.ravel()).matrix(dim)
+            return np.arange(len(self.centre)), (X - self.centre) * (self.counts > 0)
+        return self.common, (_values(X, self.common, len(self.centre)) - self.centre[self.common]) @ self.whitening
 
     def whitened(self, values: Host) -> Host:
         """Of a row, or a sum of rows, that is measured from the centre."""
@@ -122,14 +116,15 @@ def _common(counts: Host, rows: float, limits: Constraints) -> Host:
     return np.sort(common[np.argsort(-counts[common], kind="stable")[:MOST_COMMON]])
 
 
-def _split(X: Csr, common: Host, dim: int) -> tuple[Host, Csr]:
-    """The common columns' values, and the rows with zeros in their place."""
-    is_common = np.zeros(dim, bool)
-    is_common[common] = True
-    entries = np.flatnonzero(is_common.take(X.indices))
-    slots, others = np.searchsorted(common, X.indices[entries]), X.data.copy()
-    others[entries] = 0
-    return Csr(np.searchsorted(entries, X.indptr), slots, X.data[entries]).dense(len(common)), X._replace(data=others)
+def _values(X: Csr, columns: Host, dim: int) -> Host:
+    """SciPy's indexing takes three times as long."""
+    if not len(columns):
+        return np.zeros((len(X.indptr) - 1, 0))
+    is_wanted = np.zeros(dim, bool)
+    is_wanted[columns] = True
+    entries = np.flatnonzero(entrywise(lambda at: [is_wanted.take(at)], X.indices)[0])
+    slots = np.searchsorted(columns, X.indices[entries])
+    return Csr(np.searchsorted(entries, X.indptr), slots, X.data[entries]).dense(len(columns))
 
 
 def _whitening(values: Host, limits: Constraints) -> tuple[Host, Host]:

@@ -12,10 +12,9 @@ from .. import linear
 from ..config import Config
 from ..linear import Solution, Units
 from ..rows import Rows
-from ..tables import Table
 from . import sweeps
 from .active import Active
-from .page import Page
+from .page import Page, Products
 from .penalties import Penalties, prior_variance_for
 from .pruning import pruned
 from .state import Estimate, Past, State
@@ -29,7 +28,7 @@ def learn(config: Config, old: Sequence[State], rows: Rows, units: Sequence[Unit
     """From a page. Also gives the forecasts, (heads, rows)."""
     decay, learned, states, forecasts = float(config.decay(len(rows.y))), old[0].basis.rows, [], []
     basis = old[0].basis.widened(rows.X, units[0].columns, config.constraints, is_first=not learned)
-    active = Active.of(Z := basis.table(rows.X))
+    active = Active.of(rows.X, basis)
 
     def solved(state: State, own: Units, loss: Loss, page: Page) -> tuple[Past, Estimate, Host]:
         penalties = Penalties.of(basis, config.constraints, loss, own.unit, active.columns)
@@ -40,7 +39,7 @@ def learn(config: Config, old: Sequence[State], rows: Rows, units: Sequence[Unit
         last, made = _swept(problem, page, start)
         return last.past, last.estimate, made
 
-    for state, own, head in zip(old, units, _heads(config, active.table(Z), rows, units), strict=True):
+    for state, own, head in zip(old, units, _heads(config, active.products(rows.X, basis), rows, units), strict=True):
         past, estimate, made = solved(state, own, *head)
         states.append(State(basis, *active.restored(state, past, estimate, decay, config.constraints)))
         forecasts.append(made)
@@ -50,15 +49,16 @@ def learn(config: Config, old: Sequence[State], rows: Rows, units: Sequence[Unit
 def finished(config: Config, old: Sequence[State], rows: Rows, units: Sequence[Units]) -> tuple[State, ...]:
     """Pruned, on rows that stand for the whole stream. These states are only fit to be read."""
     basis, states = old[0].basis, []
-    for state, own, (loss, page) in zip(old, units, _heads(config, basis.table(rows.X), rows, units), strict=True):
+    Z = Active(np.ones(config.dim, bool), np.arange(config.dim)).products(rows.X, basis)
+    for state, own, (loss, page) in zip(old, units, _heads(config, Z, rows, units), strict=True):
         penalties = Penalties.of(basis, config.constraints, loss, own.unit)
         estimate = pruned(loss, state, penalties, page, own.baseline) if page.weights.any() else state.estimate
         states.append(state._replace(estimate=estimate))
     return tuple(states)
 
 
-def _heads(config: Config, Z: Table, rows: Rows, units: Sequence[Units]) -> Iterator[tuple[Loss, Page]]:
-    page = Page.of(Z, rows.y, rows.weights, rows.counts)
+def _heads(config: Config, Z: Products, rows: Rows, units: Sequence[Units]) -> Iterator[tuple[Loss, Page]]:
+    page = Page(Z, Z.squared(), rows.y, rows.weights, rows.counts)
     for loss, own in zip(config.losses, units, strict=True):
         y = loss.winsorised(loss.own_target(rows.y), own.baseline, own.unit)
         yield loss, page._replace(y=y, weights=loss.own_weights(rows.y, rows.weights))

@@ -1,6 +1,6 @@
 """A page on the sparse learner's columns."""
 
-import itertools
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,58 +10,84 @@ from saew_jax._arrays import Host
 
 from .. import threads
 from ..rows import Csr
-from ..tables import Table
+
+# The median of about so many entries' columns cuts a table in halves.
+_SAMPLED = 1024
+
+
+class _Part(NamedTuple):
+    """Some neighbouring columns. SciPy takes as long to make a transpose as to multiply a short table."""
+
+    columns: slice
+    matrix: sparse.csr_array
+    transpose: sparse.csc_array
+
+    @staticmethod
+    def of(columns: slice, X: Csr) -> "_Part":
+        return _Part(columns, X.matrix(width := columns.stop - columns.start), X.transpose(width))
+
+    @property
+    def entries(self) -> Csr:
+        return Csr(self.matrix.indptr, self.matrix.indices, self.matrix.data)
 
 
 class Products(NamedTuple):
-    """A table's, with vectors. A long sparse one is in halves, a thread to each.
+    """A table's, with vectors. A dense `block` takes the place of some columns, or of all.
 
-    It holds the transposes, which SciPy takes as long to make as to multiply a short table.
+    The rest of a long table is in halves, a thread to each. They are halves of the columns, so that the threads share
+    no vector of the table's width, which would not stay in cache.
     """
 
-    parts: list[Table]
-    transposes: list[Table]
+    dense: Host  # the numbers of the block's columns
+    block: Host
+    parts: list[_Part]
 
     @staticmethod
-    def of(Z: Table, rows: int) -> "Products":
-        """Of so many first rows."""
-        if not isinstance(Z, sparse.csr_array):
-            return Products([Z[:rows]], [Z[:rows].T])
-        whole, middle = Csr(Z.indptr, Z.indices, Z.data), int(np.searchsorted(Z.indptr, Z.indptr[rows] // 2))
-        cuts = (0, rows) if Z.indptr[rows] < threads.WORTH_SHARING_SPARSE else (0, middle, rows)
-        parts = [whole.cut(*ends) for ends in itertools.pairwise(cuts)]
-        return Products([part.matrix(Z.shape[1]) for part in parts], [part.transpose(Z.shape[1]) for part in parts])
+    def of(X: sparse.csr_array, dense: Host, block: Host) -> "Products":
+        def part(columns: slice) -> _Part:
+            own = X if columns.stop - columns.start == X.shape[1] else X[:, columns]
+            return _Part.of(columns, Csr(own.indptr, own.indices, own.data))
+
+        cuts = [0, X.shape[1]]
+        if X.nnz >= threads.WORTH_SHARING_SPARSE:
+            cuts.insert(1, int(np.median(X.indices[:: X.nnz // _SAMPLED])))
+        return Products(dense, block, threads.each(part, list(map(slice, cuts, cuts[1:]))))
+
+    def squared(self) -> "Products":
+        def part(old: _Part) -> _Part:
+            return _Part.of(old.columns, old.entries._replace(data=old.matrix.data**2))
+
+        return Products(self.dense, self.block**2, threads.each(part, self.parts))
+
+    def head(self, rows: int) -> "Products":
+        parts = [_Part.of(part.columns, part.entries.cut(0, rows)) for part in self.parts]
+        return Products(self.dense, self.block[:rows], parts)
 
     def times(self, theta: Host) -> Host:
         """Z theta"""
-        if len(self.parts) == 1:
-            return self.parts[0] @ theta
-        return np.concatenate(threads.both(lambda part: part @ theta, *self.parts))
+        rest = theta.copy() if len(self.dense) else theta
+        rest[self.dense] = 0
+        made = threads.each(lambda part: part.matrix @ rest[part.columns], self.parts)
+        return functools.reduce(np.add, [*made, self.block @ theta[self.dense]] if len(self.dense) else made)
 
-    def sums(self, factors: Host) -> Host:
-        """Z' factors"""
-        if len(self.parts) == 1:
-            return self.transposes[0] @ factors
-        pairs = zip(self.transposes, np.split(factors, self.parts[0].shape[:1]), strict=True)
-        first, second = threads.both(lambda pair: pair[0] @ pair[1], *pairs)
-        return np.add(first, second, out=first)
+    def sums(self, factors: Host, base: Host | None = None) -> Host:
+        """Z' factors, plus any `base`."""
+
+        def fill(part: _Part) -> None:
+            np.add(part.transpose @ factors, 0 if base is None else base[part.columns], out=found[part.columns])
+
+        found = np.empty(self.parts[-1].columns.stop if self.parts else len(self.dense))
+        threads.each(fill, self.parts)
+        found[self.dense] = factors @ self.block + (0 if base is None else base[self.dense])
+        return found
 
 
 class Page(NamedTuple):
-    tables: tuple[Table, Table]  # Z, and the squares of its values
     Z: Products
-    squares: Products
+    squares: Products  # of its values
     y: Host
     weights: Host
     counts: Host
 
-    @staticmethod
-    def of(Z: Table, y: Host, weights: Host, counts: Host) -> "Page":
-        squares = Csr(Z.indptr, Z.indices, Z.data**2).matrix(Z.shape[1]) if isinstance(Z, sparse.csr_array) else Z**2
-        return Page((Z, squares), Products.of(Z, len(y)), Products.of(squares, len(y)), y, weights, counts)
-
     def head(self, count: int) -> "Page":
-        if count == len(self.y):
-            return self
-        Z, squares = (Products.of(each, count) for each in self.tables)
-        return Page(self.tables, Z, squares, self.y[:count], self.weights[:count], self.counts[:count])
+        return Page(self.Z.head(count), self.squares.head(count), *(each[:count] for each in self[2:]))

@@ -99,7 +99,7 @@ def _solved(
     size, total = residual @ way, 0.0
     for count in range(1, _MOST_PRODUCTS + 1):
         made = page.Z.times(way) - (level := means @ way)
-        product = daxpy(np.multiply(diagonal, way, out=scaled), page.Z.sums(h * made))
+        product = page.Z.sums(h * made, np.multiply(diagonal, way, out=scaled))
         product = daxpy(past.means, product, a=past.curvature * (past.means @ way - level))
         if not (curvature := way @ product) > 0:
             break

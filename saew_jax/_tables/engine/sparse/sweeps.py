@@ -13,7 +13,6 @@ every column in the row.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 
 from saew_jax._arrays import Host
 from saew_jax._losses import Loss
@@ -77,7 +76,7 @@ def sweep(problem: Problem, page: Page, old: Estimate, predictions: Host) -> Swe
     # Under its true curvature, a row that is far off would pull on its columns without limit once it is past.
     h = page.weights * found.safe_curvature
     sureness, rounding = 1 / (1 + h * v), smoothing(loss, old.gap)
-    c = daxpy(past.precision, page.squares.sums(h * sureness))
+    c = page.squares.sums(h * sureness, past.precision)
     objective = ridge.Objective(loss, rounding, page, past, penalties.constraints)
     step = ridge.step(objective, old.at_precision(c), predictions, page.weights * found.derivative, h, c > 0)
 
@@ -93,7 +92,7 @@ def sweep(problem: Problem, page: Page, old: Estimate, predictions: Host) -> Swe
     least = (_EXACT * penalties.unit) ** 2 * h.sum() / page.counts.sum()
     m, evidence, prior_variance = entrywise(_read, c, step.aim, step.pull, *step.estimate[:3])
     new = step.estimate._replace(dispersion=np.maximum(dispersion, least), prior_variance=prior_variance)
-    noise = daxpy(past.noise, page.squares.sums(noises))
+    noise = page.squares.sums(noises, past.noise)
     at_means = new.intercept + step.means @ new.theta
     learned = Past(evidence, c, noise, step.means, at_means, curvature, past.rows + rows)
     # Outliers swell the loss, and an outlier that is not fitted yet swells the dispersion.
