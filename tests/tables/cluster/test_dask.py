@@ -81,6 +81,21 @@ def test_sparse_rounds_on_columns_that_go_together(loss, monkeypatch):
     assert pickle.loads(pickle.dumps(spread)).update(X[test], y[test]).rows == rows
 
 
+@pytest.mark.parametrize("loss", ["square", "poisson"])
+def test_sparse_rounds_on_partitions_with_an_indicator_of_their_own(loss, monkeypatch):
+    """A worker's first fit is wrong about all of its rows."""
+    rng, groups, size = np.random.default_rng(0), 40, 1500
+    own = sparse.eye_array(groups, format="csr")[np.repeat(np.arange(groups), size)]
+    X = sparse.hstack([own, sparse.random_array((groups * size, 1500), density=0.003, rng=rng)], "csr")
+    signal = X @ np.append(1.5 * rng.normal(size=groups), 0.5 * rng.normal(size=1500))
+    y = rng.poisson(np.exp(signal)) if loss == "poisson" else signal + rng.normal(size=len(signal))
+    monkeypatch.setattr(config, "_PAGE_ENTRIES", X.nnz // 8)
+    order = rng.permutation(len(y))
+    models = fit(partitioned(X, [size] * groups), y, loss=loss), fit(X[order], y[order], loss=loss)
+    spread, one = (np.mean((X @ model.coef + model.intercept - signal) ** 2) for model in models)
+    assert spread < 1.5 * one
+
+
 def test_rounds_with_other_means_do_not_shrink_the_sparse_learners(monkeypatch):
     """The opened partitions hold the high targets, so later rounds lie below the fit. Too many columns for a refit."""
     rng, rows = np.random.default_rng(0), 60_000

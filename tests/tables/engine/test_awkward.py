@@ -38,6 +38,20 @@ def test_a_wild_value_that_agrees_with_its_label_changes_little(rows, seed, size
     np.testing.assert_allclose(saew_jax.fit(X, y, **options).coef, clean.coef, atol=0.1 * clean.coef.max())
 
 
+@pytest.mark.parametrize("loss", ["square", "logistic", "quantile", "poisson"])
+@pytest.mark.parametrize("kind", ["sentinels", "Cauchy"])
+@pytest.mark.parametrize(("rows", "dim"), [(800, 1200), (20_000, 600)])
+def test_hundreds_of_wild_columns_do_not_hide_the_tame_ones(rows, dim, kind, loss):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((rows, dim), np.float32)
+    wild = np.where(rng.random(X.shape) < 3 / rows, -99_999, X) if kind == "sentinels" else rng.standard_cauchy(X.shape)
+    X[:, 10:], signal = wild[:, 10:], X[:, 0] - X[:, 1]
+    draws = {"logistic": lambda: rng.random(rows) < expit(signal), "poisson": lambda: rng.poisson(np.exp(signal))}
+    y = draws.get(loss, lambda: signal + rng.normal(size=rows))()
+    model = saew_jax.fit(X, y, loss=loss)
+    assert np.mean((X @ model.coef + model.intercept - signal) ** 2) < 0.05 * signal.var()
+
+
 @each_size
 @pytest.mark.parametrize("coded", [1, 2, 3])
 def test_a_handful_of_rows_picks_no_feature(rows, seed, coded):

@@ -12,17 +12,12 @@ from saew_jax._arrays import Host
 from .. import memory, tables, threads
 from ..config import Config
 from ..summary import Summary, usable_columns
-from . import tableau
+from . import outliers, tableau
 
 Columns: TypeAlias = "Host | sparse.csc_array"  # (indices, rows)
 
-# A column is left out if the sample shows less than this share of its variance, since it lacks the rows that vary.
-# That takes values this many deviations out.
-_REPRESENTED, _UNEVEN = 0.25, 12
 # A column is searched for outliers if one row has this share of its squares, and is this many deviations out.
 _DOMINANT, _FAR = 0.02, 4
-# A value is one if it is this many times as far from the median as this quantile of the others that differ from it.
-_OUTLYING, _USUAL = 20, 0.9
 # Near copies are found in this many random sums of this many rows. At most this many columns are returned, and none
 # of a table that is wider than the last number, since the cost is quadratic.
 _SKETCHES, _SKETCH_ROWS, _MOST_COPIES, _WIDEST_FOR_COPIES = 64, 1024, 128, 4096
@@ -52,8 +47,7 @@ class Design:
         self._last: tuple[Host, Columns] = np.zeros(1, int), self._gathered[0][None]
         self._widest, self._gram = self._last, (np.zeros(0, int), np.zeros((0, 0)))
         shares = self.weights * self.held.ipw / (self.weights @ self.held.ipw)
-        radius = summary.columns.radius * summary.columns.inverse_sd
-        usable = usable_columns(config, summary).varies & self._is_represented(summary, shares, radius)
+        usable = usable_columns(config, summary).varies
         self.scale = np.where(usable, summary.columns.sd, 1)
         self.usable = np.append(False, usable)  # for each index, as is `kept`
         self.candidates = max(candidates, int(usable.sum()), 1)
@@ -61,18 +55,8 @@ class Design:
         self.outliers = np.zeros(len(shares), bool)  # for each row
         self.centre = np.zeros(config.dim) if config.sparse else summary.columns.mean.copy()
         if not config.sparse:
-            self._winsorise_scales(shares, radius)
+            self._winsorise_scales(config, shares, summary.columns.radius * summary.columns.inverse_sd)
         self.kept = self._kept(shares)
-
-    def _is_represented(self, summary: Summary, shares: Host, radius: Host) -> Host:
-        found, columns, summarised = np.ones(len(radius), bool), summary.columns, summary.dropped[0].columns
-        if len(summarised) < len(found) and (self.held.ipw > 1).any():
-            suspects = np.flatnonzero(sparse.issparse(self._X) | (radius > _UNEVEN))
-            X = self._X if len(suspects) == len(found) else self._X.take(suspects, 1)
-            squares = tables.moments(X, shares, columns.mean[suspects]).second
-            found[suspects] = squares > _REPRESENTED * columns.variance[suspects]
-            found[summarised] = True
-        return found
 
     def _kept(self, shares: Host) -> Host:
         """One that is a combination of the others stays at zero, as a reference category does, unless it has a sign."""
@@ -85,21 +69,17 @@ class Design:
         kept[indices] = self.usable[indices]
         return kept
 
-    def _winsorise_scales(self, shares: Host, radius: Host) -> None:
-        """An outlier would inflate its column's scale, and so its penalty."""
+    def _winsorise_scales(self, config: Config, shares: Host, radius: Host) -> None:
         least = max(np.sqrt(_DOMINANT * len(shares)), _FAR)
         suspects = np.flatnonzero((radius > least) & self.usable[1:])
         radius = tables.moments(self._X.take(suspects, 1), shares, self.centre[suspects]).radius
-        for column in suspects[radius > least * self.scale[suspects]]:
-            values = self._X[:, column].astype(float)
-            middle = np.partition(values, len(values) // 2)[len(values) // 2]
-            gaps = abs(values - middle)
-            gaps = np.sort(gaps[gaps > 0])
-            if len(gaps) and gaps[-1] > (limit := _OUTLYING * gaps[int(_USUAL * (len(gaps) - 1))]):
-                self.outliers |= abs(values - middle) > limit
-                values = values.clip(middle - limit, middle + limit)
-                self.centre[column] = shares @ values * self.constraints.intercept
-                self.scale[column] = np.sqrt(shares @ (values - self.centre[column]) ** 2)
+        if not len(suspects := suspects[radius > least * self.scale[suspects]]):
+            return
+        for column, *limits in outliers.worth_clipping(self._X, suspects, config.targets(self.held.rows.y), shares):
+            clipped = (values := self._X[:, column].astype(float)).clip(*limits)
+            self.outliers |= clipped != values
+            self.centre[column] = shares @ clipped * self.constraints.intercept
+            self.scale[column] = np.sqrt(shares @ (clipped - self.centre[column]) ** 2)
 
     @functools.cached_property
     def penalty_factors(self) -> Host:

@@ -38,7 +38,7 @@ class Active(NamedTuple):
             return Products(dense, block, [])
         if not self.mask.all():
             numbers = np.cumsum(self.mask, dtype=np.int32) - 1
-            X, dense = X._replace(indices=entrywise(lambda at: [numbers.take(at)], X.indices)[0]), numbers[dense]
+            X, dense = X._replace(indices=entrywise(lambda at: [numbers[at]], X.indices)[0]), numbers[dense]
         return Products.of(X.matrix(len(self.columns)), dense, block)
 
     def taken(self, state: State, decay: float) -> tuple[Past, Estimate]:
