@@ -129,7 +129,9 @@ def merged(a: Target, b: Target) -> Target:
 
 
 def ranges(past: Target, y: Host) -> tuple[Host, Host]:
-    """The least and the largest target before each of these."""
+    """The least and the largest target before each of these, or before all if that is the same."""
+    if past.least <= y.min() and y.max() <= past.most:
+        y = y[:1]
     return np.minimum.accumulate(np.append(past.least, y[:-1])), np.maximum.accumulate(np.append(past.most, y[:-1]))
 
 

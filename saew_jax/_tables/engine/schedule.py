@@ -7,6 +7,9 @@ from .config import Config
 # A young stream's page is cut into short ones where the rows double from this many, so that its later rows are
 # predicted from its earlier ones. The baseline is revised at every other cut.
 _FIRST_CUT, _CUTS = 16, 16
+# A solve is due once the rows have grown by the first factor. Once the sample is being thinned, it fills early if the
+# model is wrong, so the second will do.
+_GROWTH, _GROWTH_IF_THINNED = 2, 4
 
 
 def short_pages(before: int, count: int, every: int = 1) -> list[tuple[int, int]]:
@@ -15,6 +18,6 @@ def short_pages(before: int, count: int, every: int = 1) -> list[tuple[int, int]
     return list(itertools.pairwise([0, *(cut for cut in cuts if 0 < cut < count), count]))
 
 
-def is_due(config: Config, rows: int, solved: int) -> bool:
-    """Whether the rows have doubled since the last solve, or a half-life has aged it."""
-    return rows >= solved + min(solved, config.longest_gap)
+def is_due(config: Config, rows: int, solved: int, is_thinned: bool) -> bool:
+    """Whether the rows have grown enough since the last solve, or a half-life has aged it."""
+    return rows >= min(solved * (_GROWTH_IF_THINNED if is_thinned else _GROWTH), solved + config.longest_gap)

@@ -83,9 +83,14 @@ def _predicted(config: Config, old: Stream, rows: Rows, mesh: Mesh | None) -> tu
 
 def _with_solver_leading(config: Config, old: Stream, rows: Rows, made: Host | None, is_last: bool) -> Stream:
     new = old._replace(summary=summaries.sampled(config, old.summary, rows, old.solutions, made=made))
-    is_full = new.summary.sample.size >= _capacity(config, new)
-    if not (is_last or is_full or schedule.is_due(config, new.summary.rows, new.solved)):
-        return new
+    sample = new.summary.sample
+    if not (is_last or schedule.is_due(config, new.summary.rows, new.solved, sample.threshold > 0)):
+        if sample.size < _capacity(config, new):
+            return new
+        # A model that fits the sample as well as it did at the last thinning has little to gain from a solve.
+        thinner = _with_room(config, new._replace(summary=summaries.gathered(config, new.summary)))
+        if sample.threshold and thinner.summary.sample.is_like(sample):
+            return thinner
     new = solved(config, new, is_last)
     return new if is_last else _with_room(config, new)
 

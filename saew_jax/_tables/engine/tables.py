@@ -143,24 +143,21 @@ def _rare_squares(z: Host) -> Host:
     return z * z * (abs(z) > _RARE)
 
 
-def gram(X: Host, y: Host, weights: Host, origin: Host, chosen: Host) -> Host:
-    """Of [1, X - origin, y] over the `chosen` rows, by their numbers, in float64."""
-    cost = len(origin) * (3 + len(origin) // threads.PRODUCTS_PER_VALUE)  # three passes, and the product
+def gram(X: Host, y: Host, weights: Host, origin: Host) -> Host:
+    """Of [1, X - origin, y], in float64."""
+    roots, cost = np.sqrt(weights), len(origin) * (3 + len(origin) // threads.PRODUCTS_PER_VALUE)  # passes, and product
 
     def of_half(half: slice) -> Host:
-        rows, total = chosen[half], np.zeros((len(origin) + 2,) * 2)
-        for block in (rows[each] for each in blocks(len(rows), len(origin))):
-            gaps, ends = X.take(block, 0).astype(float, copy=False), np.stack([np.ones(len(block)), y.take(block)])
-            _subtract(gaps, origin)
-            if ((roots := np.sqrt(weights.take(block))) != 1).any():
-                gaps *= roots[:, None]
-                ends *= roots
-            total[1:-1, 1:-1] += gaps.T @ gaps
-            total[:: len(total) - 1] += np.column_stack([ends @ ends[0], ends @ gaps, ends @ ends[1]])
-        total[1:-1, :: len(total) - 1] = total[:: len(total) - 1, 1:-1].T
+        total = np.zeros((len(origin) + 2,) * 2)
+        for block in blocks(half.stop - half.start, len(origin)):
+            Z = np.empty((len(total), block.stop - block.start))
+            Z[0], Z[1:-1], Z[-1] = 1, X[half][block].T, y[half][block]
+            Z[1:-1] -= origin[:, None]
+            Z *= roots[half][block]
+            total += Z @ Z.T
         return total
 
-    return np.sum(threads.in_halves(of_half, len(chosen), cost), 0)
+    return np.sum(threads.in_halves(of_half, len(X), cost), 0)
 
 
 def _subtract(X: Host, centre: Host) -> None:

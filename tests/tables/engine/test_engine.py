@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 from scipy.special import log_softmax, logsumexp
 
+import saew_jax
 from saew_jax import losses as public
 from saew_jax._losses import LOSSES, target
 from saew_jax._losses.base import Smoothing
@@ -17,7 +18,7 @@ from saew_jax._losses.logistic import Logistic
 from saew_jax._losses.multinomial import Multinomial
 from saew_jax._losses.quantile import Quantile
 from saew_jax._losses.square import Square
-from saew_jax._tables.engine import linear, progressive, schedule
+from saew_jax._tables.engine import linear, progressive, schedule, stream
 from saew_jax._tables.engine.config import Config
 from saew_jax._tables.engine.constraints import Constraints
 from saew_jax._tables.engine.grid import learner
@@ -102,11 +103,20 @@ def test_solves_are_logarithmic_in_the_rows_unless_rows_are_forgotten():
     def solves(**options):
         config, at = Config(1000, (Logistic(),), **options), [0]
         for rows in range(1024, 10**6, 1024):
-            at += [rows] * schedule.is_due(config, rows, at[-1])
+            at += [rows] * schedule.is_due(config, rows, at[-1], is_thinned=False)
         return len(at)
 
     assert solves() < 15
     assert solves(half_life=10_000.0) > 190
+
+
+@pytest.mark.parametrize("change", [0, 1], ids=["steady", "a new effect"])
+def test_a_full_sample_is_solved_only_if_the_model_fits_it_worse(change, monkeypatch):
+    rng, solves, solved = np.random.default_rng(0), [], stream.solved
+    monkeypatch.setattr(stream, "solved", lambda *given: solves.append(given[1].summary.rows) or solved(*given))
+    X = rng.normal(size=(60_000, 5))
+    saew_jax.fit(X, X[:, 0] + change * X[:, 1] * (np.arange(len(X)) > 17_000) + rng.normal(size=len(X))).coef  # noqa: B018
+    assert any(17_000 < rows < len(X) for rows in solves) == bool(change)
 
 
 def test_halves_of_the_grid_start_afresh_in_turn():

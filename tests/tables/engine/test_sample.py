@@ -137,4 +137,4 @@ def test_float32_moments_survive_any_unit_and_both_threads(unit):
         np.testing.assert_allclose(found, exact, atol=1e-5 * abs(exact).max())
     chosen, values = np.arange(0, 4097, 2), np.column_stack([np.ones(4097), gaps, weights])
     gram = (values.T * weights)[:, chosen] @ values[chosen]
-    np.testing.assert_allclose(tables.gram(X, weights, weights, centre, chosen), gram, rtol=1e-6)
+    np.testing.assert_allclose(tables.gram(X, weights, weights * (np.arange(4097) % 2 == 0), centre), gram, rtol=1e-6)

@@ -21,8 +21,8 @@ _COLUMNS_PER_ROW = 0.7
 _OVERLOOKED, _MOST_REPEATS = 1.1, 4
 # Few useless columns pass this penalty.
 _CLEAR = 4
-# A step is costly once its rows times its columns squared pass this. It is then taken only if this many times the last
-# gain would catch up, since gains from less shrinkage fall off,
+# Once the observations times a step's columns squared pass this, steps are dear and their gains fall off steadily. One
+# is then taken only if this many times the last gain would catch up,
 _COSTLY, _GAINS_TO_COME = 3e7, 3
 # and not after a solution that is this much deviance worse than the best.
 _HOPELESS = 30
@@ -55,7 +55,7 @@ class Path:
             behind = loo.excess(self._objective, self.best, rival) - allowance
             coming = np.count_nonzero(abs(self._gradient) > self._next_penalty())
             is_hopeless = self._gain < -_HOPELESS or behind > _GAINS_TO_COME * max(self._gain, 0)
-            if is_hopeless and coming**2 * self._objective.y.shape[1] > _COSTLY:
+            if is_hopeless and coming**2 * self._objective.observations > _COSTLY:
                 return
             self._step()
 

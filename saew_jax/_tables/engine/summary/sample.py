@@ -16,6 +16,8 @@ from ..rows import Rows, joined
 
 # A draw that must stay within a number of rows aims at this share of them.
 AIM = 0.9
+# The draws alone move a signal's mean by well under this share.
+_STEADY = 0.02
 
 
 class Held(NamedTuple):
@@ -46,6 +48,10 @@ class Sample(NamedTuple):
     @property
     def size(self) -> int:
         return sum(len(part.indices) for part in self.parts)
+
+    def is_like(self, earlier: "Sample") -> bool:
+        """Whether its rows' errors, curvatures and rarities are as they were at an `earlier` thinning."""
+        return bool(np.allclose(self.typical, earlier.typical, rtol=_STEADY, atol=0))
 
     def held(self) -> Held:
         if len(self.parts) == 1:

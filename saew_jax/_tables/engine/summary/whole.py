@@ -196,7 +196,7 @@ def _dropped(
     """With what the draw took from the loss: all of it, as one matrix, if that can be done; or else its gradient."""
     X = tables.table(rows.X, config.dim)
     if config.is_exact:
-        matrix = tables.gram(X, rows.y - old.y_origin, weights, old.origin, np.flatnonzero(~draw.kept))
+        matrix = tables.gram(X, rows.y - old.y_origin, weights * ~draw.kept, old.origin)
         return tuple(each._replace(matrix=each.matrix + matrix) for each in old.dropped)
     gradients = tables.sums(X, np.ascontiguousarray(signals.derivatives.T) * (weights * draw.lost), old.origin)
     return tuple(
