@@ -80,6 +80,22 @@ def test_steps_reach_the_minimum_of_a_page_its_past_and_the_penalties():
     np.testing.assert_allclose(np.append(estimate.intercept, estimate.theta), exact, atol=1e-7)
 
 
+@pytest.mark.parametrize("loss", ["square", "quantile", "huber", "logistic", "poisson", "gamma"])
+def test_a_few_wild_rows_do_not_stall_the_others(loss):
+    for rng in map(np.random.default_rng, range(8)):
+        others = sparse.random_array((2500, 2500), density=0.02, rng=rng, data_sampler=rng.standard_normal)
+        useful, sizes = rng.normal(size=(2500, 3)), np.where(np.arange(2500) < 6, 1e4, 1)
+        signal, noise = useful @ [1, -1, 0.5], rng.normal(size=2500)
+        y = {
+            "logistic": signal + rng.logistic(size=2500) > 0,
+            "poisson": rng.poisson(np.exp(signal)),
+            "gamma": np.exp(signal) * rng.gamma(2, 0.5, 2500),
+        }.get(loss, signal + noise)
+        coef = saew_jax.fit(sparse.hstack([useful, others * sizes[:, None]], "csr"), y, loss=loss).coef
+        assert np.count_nonzero(coef) < 20
+        np.testing.assert_allclose(coef[:3], [1, -1, 0.5], atol=0.25)
+
+
 @pytest.mark.parametrize("kind", sparse_kinds.KINDS)
 @pytest.mark.parametrize("loss", ["square", "logistic"])
 def test_every_kind_of_value_is_level_with_a_tuned_ridge(kind, loss):

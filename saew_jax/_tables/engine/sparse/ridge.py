@@ -17,6 +17,8 @@ from .state import Estimate, Past
 
 # They stop once the k-th gains less than this share of the mean of all k (Nash and Sofer, 1990), or after so many.
 _DIMINISHING, _MOST_PRODUCTS = 0.5, 100
+# A step shorter than this only served a row with wild values, which the preconditioner damps. More is then to come.
+_STIFF = 1e-3
 
 
 class Objective(NamedTuple):
@@ -106,7 +108,7 @@ def _solved(
         length = size / curvature
         move, change, residual = daxpy(way, move, a=length), change + length * made, daxpy(product, residual, a=-length)
         total += length * size
-        if count * length * size <= _DIMINISHING * total:
+        if length > _STIFF and count * length * size <= _DIMINISHING * total:
             break
         last, size = size, residual @ np.multiply(preconditioner, residual, out=scaled)
         way, scaled = daxpy(way, scaled, a=size / last), way

@@ -78,7 +78,8 @@ def sweep(problem: Problem, page: Page, old: Estimate, predictions: Host) -> Swe
     sureness, rounding = 1 / (1 + h * v), smoothing(loss, old.gap)
     c = page.squares.sums(h * sureness, past.precision)
     objective = ridge.Objective(loss, rounding, page, past, penalties.constraints)
-    step = ridge.step(objective, old.at_precision(c), predictions, page.weights * found.derivative, h, c > 0)
+    stepping = h if loss.is_quadratic else h / _steps_away(loss, page, predictions, rounding)
+    step = ridge.step(objective, old.at_precision(c), predictions, page.weights * found.derivative, stepping, c > 0)
 
     noises = row_noises(step.derivatives, page.weights**2 * found.variance * sureness, not past.rows) / page.counts
     # A handful of large residuals are as likely to be effects that are still shrunk, which must not pass for noise.
@@ -101,6 +102,16 @@ def sweep(problem: Problem, page: Page, old: Estimate, predictions: Host) -> Swe
     moves = h * (step.predictions - predictions) ** 2
     further = np.sum(moves / (sureness * sureness)) / moves.sum() if moves.any() else 1
     return Sweep(new, learned, m, step.predictions, step.fall * further / whole)
+
+
+def _steps_away(loss: Loss, page: Page, predictions: Host, rounding: Smoothing) -> Host:
+    """How many of the longest steps would take each row's loss to zero, along its tangent. It is at least one.
+
+    A row with wild values can be thousands away. Its curvature is divided by this, so that it comes back at once.
+    Otherwise each step would bring it a little nearer, and the conjugate gradients would move nothing else.
+    """
+    falls = rounding.max_step * abs(loss.derivative(predictions, page.y))
+    return np.maximum(loss.value(predictions, page.y) / np.where(falls > 0, falls, np.inf), 1)
 
 
 def _read(c: Host, aim: Host, pull: Host, theta: Host, variance: Host, prior: Host) -> tuple[Host, Host, Host]:
