@@ -13,7 +13,7 @@ from .control import when
 from .sums import ratio, root, summed
 
 # What was learned from so few gradients, in units that prove wrong, is not worth converting.
-FEW = 8
+FEW = 12
 # One gradient in so many is measured, and any with a coordinate that has had fewer non-zeros than the second number.
 _STRIDE, _YOUNG = 7, 64
 # The t-th gradient has the weight _RECENCY / (t + _RECENCY - 1). The first ones show the optimum, more than the units.

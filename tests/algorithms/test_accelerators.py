@@ -36,7 +36,7 @@ def test_the_program_for_cuda_has_one_loop_over_the_rows_and_no_branch(module, p
 @each_case
 def test_it_agrees_with_the_cpus_step(module, params, x64, monkeypatch):
     """`auto` revises its units, ends sessions, restarts BOA and widens balls on the way."""
-    X, y, _ = linear(150)
+    X, y, _ = linear(300)
     X, y = X * np.geomspace(0.1, 30, 12), 1000 * y
 
     def run():

@@ -8,13 +8,13 @@ import pytest
 from saew_jax import auto, ball, glm, losses, rda, saew, scan
 
 RNG = np.random.default_rng(0)
-X, THETA = RNG.normal(size=(3000, 6)), np.array([0.8, 0, 0, -0.5, 0, 0])
+X, THETA = RNG.normal(size=(6000, 6)), np.array([0.8, 0, 0, -0.5, 0, 0])
 LINEAR = X @ THETA
 TARGETS = {
-    "square": LINEAR + RNG.normal(size=3000),
-    "huber": LINEAR + RNG.standard_t(2, 3000),
-    "quantile": LINEAR + RNG.standard_t(2, 3000),
-    "logistic": LINEAR + RNG.logistic(size=3000) > 0,
+    "square": LINEAR + RNG.normal(size=6000),
+    "huber": LINEAR + RNG.standard_t(2, 6000),
+    "quantile": LINEAR + RNG.standard_t(2, 6000),
+    "logistic": LINEAR + RNG.logistic(size=6000) > 0,
     "poisson": RNG.poisson(np.exp(LINEAR)),
     "gamma": RNG.gamma(2, np.exp(LINEAR) / 2),
     "tweedie": RNG.gamma(RNG.poisson(2 * np.exp(LINEAR / 2)), np.exp(LINEAR / 2) / 2),
@@ -25,7 +25,7 @@ TARGETS = {
 @pytest.mark.heavy
 def test_auto_finds_the_truth_under_each_name(name):
     """A third of the rows have another target, and no weight."""
-    weights = np.arange(3000) % 3
+    weights = np.arange(6000) % 3
     y = np.where(weights, TARGETS[name], 1)
     state = scan(auto, auto.init(auto.Params(6)), X, y, loss=name, weights=weights).state
     np.testing.assert_allclose(state.estimate, THETA, atol=0.2)
@@ -34,7 +34,7 @@ def test_auto_finds_the_truth_under_each_name(name):
 
 @pytest.mark.heavy
 def test_classes_each_have_their_coefficients():
-    y = (np.column_stack([LINEAR, -LINEAR, 0 * LINEAR]) + RNG.gumbel(size=(3000, 3))).argmax(1)
+    y = (np.column_stack([LINEAR, -LINEAR, 0 * LINEAR]) + RNG.gumbel(size=(6000, 3))).argmax(1)
     found = scan(auto, auto.init(auto.Params(18)), X, y, loss="multinomial", block=4).state.estimate.reshape(3, 6)
     np.testing.assert_allclose(found[:2] - found[2:], [THETA, -THETA], atol=0.25)
 
@@ -57,7 +57,7 @@ def test_a_name_is_its_function():
 )
 def test_mistakes_are_named(dim, loss, y, message):
     with pytest.raises(ValueError, match=message):
-        scan(rda, rda.init(rda.Params(dim, gamma=1.0)), X, np.full(3000, y), loss=loss)
+        scan(rda, rda.init(rda.Params(dim, gamma=1.0)), X, np.full(6000, y), loss=loss)
 
 
 def test_a_state_of_another_module_is_refused_in_words():
