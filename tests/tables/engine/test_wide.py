@@ -12,7 +12,7 @@ import saew_jax
 from benchmarks import peers
 from benchmarks.problems import Simulation
 from saew_jax._bayes import sweep
-from saew_jax._tables.engine.solver import subsets
+from saew_jax._tables.engine.solver import tableau
 from saew_jax._tables.model.model import contents
 
 pytestmark = pytest.mark.heavy
@@ -93,7 +93,7 @@ def near_copies(seed):
     return np.hstack([X, copies]), X[:, :40].sum(1) + rng.normal(size=30_000)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(20))
 @pytest.mark.filterwarnings("error")
 def test_near_copies_that_the_sample_cannot_tell_apart(seed):
     X, y = near_copies(seed)
@@ -103,7 +103,7 @@ def test_near_copies_that_the_sample_cannot_tell_apart(seed):
 
 @pytest.mark.filterwarnings("ignore:The rows seem")
 def test_a_solve_that_runs_away_is_not_returned(monkeypatch):
-    monkeypatch.setattr(subsets, "control_in_errors", lambda objective, dispersion, gradient, hessian: 0 * gradient)
+    monkeypatch.setattr(tableau, "_NEAR_COPY", 0)
     X, y = near_copies(0)
     assert np.mean((saew_jax.fit(X, y).predict(X) - y) ** 2) < y.var()
 

@@ -75,8 +75,8 @@ class Design:
         radius = tables.moments(self._X.take(suspects, 1), shares, self.centre[suspects]).radius
         if not len(suspects := suspects[radius > least * self.scale[suspects]]):
             return
-        for column, *limits in outliers.worth_clipping(self._X, suspects, config.targets(self.held.rows.y), shares):
-            clipped = (values := self._X[:, column].astype(float)).clip(*limits)
+        for column, low, high in outliers.worth_clipping(self._X, suspects, config.targets(self.held.rows.y), shares):
+            clipped = (values := self._X[:, column].astype(float)).clip(low, high)
             self.outliers |= clipped != values
             self.centre[column] = shares @ clipped * self.constraints.intercept
             self.scale[column] = np.sqrt(shares @ (clipped - self.centre[column]) ** 2)

@@ -77,7 +77,7 @@ def solve(objective: Objective, largest: float, thorough: bool) -> list[Solution
             picks, shared.right, objective.draws.gradient, dispersions, strict=True
         ):
             price = (dispersion * prices).item
-            unseen = subsets.control_in_errors(objective, dispersion, drawn[indices], hessian)[own]
+            unseen = objective.control * drawn[indices[own]]
             chosen.append(own[tableau.subset(hessian[np.ix_(own, own)], pull[own], price, room, True, kept, unseen)])
         settled = _are_settled(objective, shared, chosen) & (sizes < room)
     theta[:, indices] += shared.fitted(chosen)

@@ -22,8 +22,6 @@ _ROUNDS, _QUICK_ROUNDS = 4, 2
 _ALL_TRIED, _COSTLY = 400, 5e8
 # The search from all columns needs this many rows for each.
 _ROWS_PER_COLUMN = 3
-# The draws seldom move a direction's gradient by five standard errors, which is this much deviance.
-_DRAWN_DEVIANCE = 25
 # A column that only just got in costs this many degrees of freedom. The cost fades like a Gaussian of this width in the
 # column's z-score.
 _SEARCH_COST, _SEARCH_WIDTH = 5, 2
@@ -80,7 +78,7 @@ def _searched(objective: Objective, around: Candidate, free: Host, largest: floa
             inside = (tableau.lasso(hessian, -right, 0 * right, 0 * right, bounded) > 0) | ~bounded
             indices, hessian, right = indices[inside], hessian[np.ix_(inside, inside)], right[inside]
         kept = np.flatnonzero(design.kept[indices])
-        unseen = control_in_errors(objective, around.dispersion, objective.draws.gradient[head, indices], hessian)
+        unseen = objective.control * objective.draws.gradient[head, indices]
         chosen = tableau.subset(
             hessian, right, lambda k: around.dispersion * price(objective, k), room, backward, kept, unseen
         )
@@ -90,13 +88,6 @@ def _searched(objective: Objective, around: Candidate, free: Host, largest: floa
     theta[:, is_free] = objective.loss.sparsest(theta[:, is_free], design.constraints.nonnegative)
     theta[:, 1:] = design.constraints.projected(theta[:, 1:])
     return theta
-
-
-def control_in_errors(objective: Objective, dispersion: float, gradient: Host, hessian: Host) -> Host:
-    """The control variate, over the most that it may plausibly be along a direction of unit curvature."""
-    weights = objective.weights
-    by_chance = _DRAWN_DEVIANCE * dispersion * np.average(objective.draws.ipw, weights=weights.total)
-    return objective.control * gradient / np.sqrt(max(by_chance, np.max(gradient**2 / np.diagonal(hessian))))
 
 
 def _fitted(objective: Objective, theta: Host, near: Candidate) -> Candidate:

@@ -18,6 +18,8 @@ _LASSO_RIDGE = 1e-10
 _RIDGES = np.geomspace(1e-16, 1, 9)
 # A column that the chosen ones explain up to this share of its squares, as rounding would leave, cannot join a subset.
 _COLLINEAR = 1e-13
+# A near copy keeps less than this share, which is no more than the rows that a sample is likely to lack could add.
+_NEAR_COPY = 0.01
 # Rounding could make the lasso cycle. It stops after this many changes for each column.
 _CHANGES_PER_COLUMN = 4
 # Columns outside the support start this far within their bounds.
@@ -119,8 +121,8 @@ def subset(
     The search starts from the intercept and the `kept` columns, which stay and are not counted. If `backward`, another
     starts from all columns, which finds those that only matter together.
 
-    `unseen` is the part of `right` from rows that H only estimates, in units that make its square at most about H's
-    diagonal. A column cannot join where it is more, given the chosen ones: only those rows tell it from them.
+    `unseen` is the part of `right` from rows that H only estimates. A few of those may be all that tells a column from
+    the chosen ones, and H is then far too low. So a near copy cannot join if they give over half of its pull.
     """
     search = _Search(Tableau(hessian, unseen, right), price, largest, np.append(0, kept))
     search.climb()
@@ -133,10 +135,10 @@ def subset(
 class _Search:
     def __init__(self, tableau: Tableau, price: Callable[[int], float], largest: int, fixed: Host) -> None:
         self._tableau, self._price, self._largest = tableau, price, largest
-        self._least, self._edges = _COLLINEAR * np.diagonal(tableau.matrix), 1 / tie_breaks(len(tableau.swept))
+        self._whole, self._edges = np.diagonal(tableau.matrix).copy(), 1 / tie_breaks(len(tableau.swept))
         self._fixed = fixed
         for pivot in fixed:
-            if self._tableau.matrix[pivot, pivot] > self._least[pivot]:
+            if self._tableau.matrix[pivot, pivot] > _COLLINEAR * self._whole[pivot]:
                 self._tableau.sweep(pivot)
         self.best, self._size = self._tableau.swept.copy(), 0
         self._rise = 0.0  # of the objective over the best set's, which keeps more digits than either
@@ -145,7 +147,8 @@ class _Search:
     def _worths(self) -> tuple[Host, Host]:
         """The gain from adding each column, and the cost of dropping it."""
         swept, diagonal = self._tableau.swept, np.diagonal(self._tableau.matrix)
-        free = ~swept & (diagonal > np.maximum(self._least, self._tableau.matrix[:, -2] ** 2))
+        is_unsure = 2 * abs(self._tableau.matrix[:, -2]) > abs(self._tableau.right)
+        free = ~swept & (diagonal > np.where(is_unsure, _NEAR_COPY, _COLLINEAR) * self._whole)
         worths = self._tableau.right**2 / np.where(swept | free, abs(diagonal), 1) * self._edges
         costs = np.where(swept, worths, np.inf)
         costs[self._fixed] = np.inf
