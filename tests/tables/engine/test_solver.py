@@ -47,7 +47,10 @@ def test_the_subset_is_the_best_of_all(seed):
 
     best = min(([True, *rest] for rest in itertools.product([False, True], repeat=8)), key=criterion)
     assert (
-        tableau.subset(Z.T @ Z, Z.T @ y, float, 8, backward=True, kept=np.arange(0), unseen=0 * Z[0]).tolist() == best
+        tableau.subset(
+            Z.T @ Z, Z.T @ y, float, 8, backward=True, kept=np.arange(0), sampled=tableau.Sampled(Z.T @ y, 0)
+        ).tolist()
+        == best
     )
 
 

@@ -84,11 +84,11 @@ def test_sweeps_that_are_cut_short_are_reported(monkeypatch):
         saew_jax.fit(*(each[:400] for each in polygenic(400, 1100, 0)))
 
 
-def near_copies(seed):
+def near_copies(seed, rounding=1e-6):
     """Pairs of columns that differ on two rows, which a sample is likely to lack, and else by rounding."""
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(30_000, 140)).astype(np.float32)
-    copies = X * (1 + 1e-6 * rng.normal(size=X.shape))
+    copies = X * (1 + rounding * rng.normal(size=X.shape))
     copies[rng.integers(30_000, size=(2, 140)), np.arange(140)] += 1
     return np.hstack([X, copies]), X[:, :40].sum(1) + rng.normal(size=30_000)
 
@@ -96,7 +96,7 @@ def near_copies(seed):
 @pytest.mark.parametrize("seed", range(20))
 @pytest.mark.filterwarnings("error")
 def test_near_copies_that_the_sample_cannot_tell_apart(seed):
-    X, y = near_copies(seed)
+    X, y = near_copies(seed, 1e-6 if seed < 10 else 1e-4)
     model = saew_jax.fit(X, y)
     assert abs(model.coef).max() < 10 and np.mean((model.predict(X) - y) ** 2) < 1.02
 

@@ -77,8 +77,8 @@ def solve(objective: Objective, largest: float, thorough: bool) -> list[Solution
             picks, shared.right, objective.draws.gradient, dispersions, strict=True
         ):
             price = (dispersion * prices).item
-            unseen = objective.control * drawn[indices[own]]
-            chosen.append(own[tableau.subset(hessian[np.ix_(own, own)], pull[own], price, room, True, kept, unseen)])
+            sampled = subsets.of_sample(objective, dispersion, pull[own], drawn[indices[own]])
+            chosen.append(own[tableau.subset(hessian[np.ix_(own, own)], pull[own], price, room, True, kept, sampled)])
         settled = _are_settled(objective, shared, chosen) & (sizes < room)
     theta[:, indices] += shared.fitted(chosen)
     pairs = zip(objective.models(theta), settled, strict=True)

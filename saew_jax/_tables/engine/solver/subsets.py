@@ -22,6 +22,8 @@ _ROUNDS, _QUICK_ROUNDS = 4, 2
 _ALL_TRIED, _COSTLY = 400, 5e8
 # The search from all columns needs this many rows for each.
 _ROWS_PER_COLUMN = 3
+# The draws seldom move a direction's gradient by five standard errors, which is this much deviance.
+_DRAWN_DEVIANCE = 25
 # A column that only just got in costs this many degrees of freedom. The cost fades like a Gaussian of this width in the
 # column's z-score.
 _SEARCH_COST, _SEARCH_WIDTH = 5, 2
@@ -78,9 +80,9 @@ def _searched(objective: Objective, around: Candidate, free: Host, largest: floa
             inside = (tableau.lasso(hessian, -right, 0 * right, 0 * right, bounded) > 0) | ~bounded
             indices, hessian, right = indices[inside], hessian[np.ix_(inside, inside)], right[inside]
         kept = np.flatnonzero(design.kept[indices])
-        unseen = objective.control * objective.draws.gradient[head, indices]
+        sampled = of_sample(objective, around.dispersion, right, objective.draws.gradient[head, indices])
         chosen = tableau.subset(
-            hessian, right, lambda k: around.dispersion * price(objective, k), room, backward, kept, unseen
+            hessian, right, lambda k: around.dispersion * price(objective, k), room, backward, kept, sampled
         )
         root = tableau.inverse_root(hessian[np.ix_(chosen, chosen)])
         theta[head, indices[chosen]] = root @ right[chosen] @ root
@@ -88,6 +90,12 @@ def _searched(objective: Objective, around: Candidate, free: Host, largest: floa
     theta[:, is_free] = objective.loss.sparsest(theta[:, is_free], design.constraints.nonnegative)
     theta[:, 1:] = design.constraints.projected(theta[:, 1:])
     return theta
+
+
+def of_sample(objective: Objective, dispersion: float, right: Host, drawn: Host) -> tableau.Sampled:
+    """`drawn` is the dropped rows' gradient, which `right` includes."""
+    stands_for = np.average(objective.draws.ipw - 1, weights=objective.weights.total)
+    return tableau.Sampled(right + objective.control * drawn, _DRAWN_DEVIANCE * dispersion * stands_for)
 
 
 def _fitted(objective: Objective, theta: Host, near: Candidate) -> Candidate:

@@ -6,6 +6,7 @@ The first column is the intercept's, and always stays.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -113,18 +114,29 @@ def independent(hessian: Host) -> Host:
     return tableau.swept
 
 
+class Sampled(NamedTuple):
+    right: Host  # without the dropped rows' gradient
+    chance: float  # the most that the draws plausibly make a column gain: zero if none were made
+
+
 def subset(
-    hessian: Host, right: Host, price: Callable[[int], float], largest: int, backward: bool, kept: Host, unseen: Host
+    hessian: Host,
+    right: Host,
+    price: Callable[[int], float],
+    largest: int,
+    backward: bool,
+    kept: Host,
+    sampled: Sampled,
 ) -> Host:
     """Which columns minimise x'Hx - 2 right'x + price(their number), as far as stepwise moves can tell.
 
     The search starts from the intercept and the `kept` columns, which stay and are not counted. If `backward`, another
     starts from all columns, which finds those that only matter together.
 
-    `unseen` is the part of `right` from rows that H only estimates. A few of those may be all that tells a column from
-    the chosen ones, and H is then far too low. So a near copy cannot join if they give over half of its pull.
+    If H is a sample's, a few rows that it lacks may be all that tells a column from the chosen ones, and H is then far
+    too low. So a near copy joins only if the `sampled` rows alone give half of its pull, beyond what chance would.
     """
-    search = _Search(Tableau(hessian, unseen, right), price, largest, np.append(0, kept))
+    search = _Search(Tableau(hessian, sampled.right, right), price, largest, np.append(0, kept), sampled.chance)
     search.climb()
     if backward:
         search.fill()
@@ -133,10 +145,12 @@ def subset(
 
 
 class _Search:
-    def __init__(self, tableau: Tableau, price: Callable[[int], float], largest: int, fixed: Host) -> None:
+    def __init__(
+        self, tableau: Tableau, price: Callable[[int], float], largest: int, fixed: Host, chance: float
+    ) -> None:
         self._tableau, self._price, self._largest = tableau, price, largest
         self._whole, self._edges = np.diagonal(tableau.matrix).copy(), 1 / tie_breaks(len(tableau.swept))
-        self._fixed = fixed
+        self._fixed, self._chance = fixed, chance
         for pivot in fixed:
             if self._tableau.matrix[pivot, pivot] > _COLLINEAR * self._whole[pivot]:
                 self._tableau.sweep(pivot)
@@ -147,7 +161,7 @@ class _Search:
     def _worths(self) -> tuple[Host, Host]:
         """The gain from adding each column, and the cost of dropping it."""
         swept, diagonal = self._tableau.swept, np.diagonal(self._tableau.matrix)
-        is_unsure = 2 * abs(self._tableau.matrix[:, -2]) > abs(self._tableau.right)
+        is_unsure = self._tableau.matrix[:, -2] ** 2 < self._chance * diagonal + self._tableau.right**2 / 4
         free = ~swept & (diagonal > np.where(is_unsure, _NEAR_COPY, _COLLINEAR) * self._whole)
         worths = self._tableau.right**2 / np.where(swept | free, abs(diagonal), 1) * self._edges
         costs = np.where(swept, worths, np.inf)
