@@ -86,7 +86,9 @@ def _swept(problem: Problem, page: Page, estimate: Estimate) -> tuple[Sweep, Hos
     predictions = page.Z.times(estimate.theta) + estimate.intercept
     made[start:], last = predictions[start:], sweeps.sweep(problem, page, estimate, predictions)
     for earlier in range(sweeps.MOST):
-        last = sweeps.sweep(problem, page, problem.revised(last, earlier), last.predictions)
+        estimate, predictions = problem.revised(last, earlier), last.predictions
+        del last  # whose vectors would add to the next sweep's peak of memory
+        last = sweeps.sweep(problem, page, estimate, predictions)
         if last.gain < sweeps.TOLERANCE:
             break
     return last, made
