@@ -93,9 +93,10 @@ def fitted(objective: Objective, near: Candidate) -> Dense:
         dispersion = np.asarray(loo.dispersion_at(objective, theta))
         if not found.variance.any():
             dispersion = sweep.noise(dispersion, of_nothing, rows, freedom)
+        kappa = _sandwich_factors(objective, quadratic, found.derivative if sweeps else near.derivatives)
         h, units = quadratic.total * unit**2 / dispersion, 1.0 * ~is_kept
         new = sweep.revised(
-            solved, weights, h, _NARROWEST, np.ones(len(tau)), units, sweeps, form.least_penalty, backend.while_loop
+            solved, weights, h, _NARROWEST, kappa, units, sweeps, form.least_penalty, backend.while_loop
         )
         has_settled = new.mismatches[~is_kept].max(initial=0) < sweep.TOLERANCE and (is_linear or promised < dispersion)
         if has_settled:
@@ -135,6 +136,12 @@ def _step(
     promised = float(-derivatives @ change - (penalties * old[1:]) @ step[1:])
     theta[0, indices] += newton.searched(value_at, value_at(0), promised, is_last=False)[0] * step
     return promised
+
+
+def _sandwich_factors(objective: Objective, quadratic: _Quadratic, derivatives: Host) -> Host:
+    noises = objective.weights.total * objective.weights.single * derivatives[0] ** 2
+    own, even = np.einsum("i,ij,ij->j", noises, quadratic.Z, quadratic.Z), noises.sum() * quadratic.form.diagonal
+    return np.divide(own, even, out=np.ones(len(own)), where=even > 0)
 
 
 def _negligible(quadratic: _Quadratic, coef: Host, terms: Host, is_kept: Host, allowance: float) -> Host:
