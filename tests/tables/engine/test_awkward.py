@@ -123,6 +123,15 @@ def test_an_indicator_that_varies_for_a_while(loss, dim, part):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("loss", ["square", "quantile"])
+@pytest.mark.filterwarnings("error")
+def test_rare_levels_that_the_sample_lacks(loss):
+    rng, rows = np.random.default_rng(0), 60_000
+    x, levels = rng.uniform(1, 9, rows), sparse.eye_array(15_000, format="csr")[rng.integers(15_000, size=rows)]
+    model = saew_jax.fit(sparse.hstack([x[:, None], levels], "csr"), 2 * x - rng.uniform(1, 9, rows), loss=loss)
+    assert model.coef[0] == pytest.approx(2, abs=0.05) and np.count_nonzero(model.coef) < 20
+
+
 def test_a_late_column_of_a_sparse_table():
     rng = np.random.default_rng(0)
     X = sparse.random_array((40_000, 3000), density=0.005, rng=rng).tolil()

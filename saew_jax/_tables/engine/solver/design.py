@@ -16,6 +16,9 @@ from . import outliers, tableau
 
 Columns: TypeAlias = "Host | sparse.csc_array"  # (indices, rows)
 
+# A column is left out if the sample shows less than this share of its variance, since it lacks the rows that vary.
+# That takes values this many deviations out.
+_REPRESENTED, _UNEVEN = 0.25, 12
 # A column is searched for outliers if one row has this share of its squares, and is this many deviations out.
 _DOMINANT, _FAR = 0.02, 4
 # Near copies are found in this many random sums of this many rows. At most this many columns are returned, and none
@@ -47,7 +50,8 @@ class Design:
         self._last: tuple[Host, Columns] = np.zeros(1, int), self._gathered[0][None]
         self._widest, self._gram = self._last, (np.zeros(0, int), np.zeros((0, 0)))
         shares = self.weights * self.held.ipw / (self.weights @ self.held.ipw)
-        usable = usable_columns(config, summary).varies
+        radius = summary.columns.radius * summary.columns.inverse_sd
+        usable = usable_columns(config, summary).varies & self._is_represented(summary, shares, radius)
         self.scale = np.where(usable, summary.columns.sd, 1)
         self.usable = np.append(False, usable)  # for each index, as is `kept`
         self.candidates = max(candidates, int(usable.sum()), 1)
@@ -55,8 +59,18 @@ class Design:
         self.outliers = np.zeros(len(shares), bool)  # for each row
         self.centre = np.zeros(config.dim) if config.sparse else summary.columns.mean.copy()
         if not config.sparse:
-            self._winsorise_scales(config, shares, summary.columns.radius * summary.columns.inverse_sd)
+            self._winsorise_scales(config, shares, radius)
         self.kept = self._kept(shares)
+
+    def _is_represented(self, summary: Summary, shares: Host, radius: Host) -> Host:
+        found, columns, summarised = np.ones(len(radius), bool), summary.columns, summary.dropped[0].columns
+        if len(summarised) < len(found) and (self.held.ipw > 1).any():
+            suspects = np.flatnonzero(sparse.issparse(self._X) | (radius > _UNEVEN))
+            X = self._X if len(suspects) == len(found) else self._X.take(suspects, 1)
+            squares = tables.moments(X, shares, columns.mean[suspects]).second
+            found[suspects] = squares > _REPRESENTED * columns.variance[suspects]
+            found[summarised] = True
+        return found
 
     def _kept(self, shares: Host) -> Host:
         """One that is a combination of the others stays at zero, as a reference category does, unless it has a sign."""
