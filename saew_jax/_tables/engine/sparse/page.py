@@ -65,10 +65,12 @@ class Products(NamedTuple):
 
     def times(self, theta: Host) -> Host:
         """Z theta"""
-        rest = theta.copy() if len(self.dense) else theta
-        rest[self.dense] = 0
-        made = threads.each(lambda part: part.matrix @ rest[part.columns], self.parts)
-        return functools.reduce(np.add, [*made, self.block @ theta[self.dense]] if len(self.dense) else made)
+        terms = []
+        if len(self.dense):
+            terms, theta = [self.block @ theta[self.dense]], theta.copy()
+            theta[self.dense] = 0
+        terms += threads.each(lambda part: part.matrix @ theta[part.columns], self.parts)
+        return functools.reduce(np.add, terms)
 
     def sums(self, factors: Host, base: Host | None = None) -> Host:
         """Z' factors, plus any `base`."""
